@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: sampling, weights, combination, reconstruction and noise propagation."""

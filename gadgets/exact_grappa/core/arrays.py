@@ -1,0 +1,69 @@
+"""Array types, and the few array helpers that several modules share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+Reals = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
+
+
+def centred(length: int) -> Ints:
+    """Return the indices of an axis counted from its centre, `length // 2`."""
+    return np.arange(length) - length // 2
+
+
+def phasors(first: Ints | Reals, second: Ints | Reals) -> Complexes:
+    """Return exp(2 pi i a b) for every pair, (first, second) complex128."""
+    return np.exp(2j * np.pi * np.outer(first, second))
+
+
+def as_real(values: Complexes) -> Reals:
+    """View (..., n) complex as (..., 2 n) real, so that real factors cost half as much."""
+    return np.ascontiguousarray(values).view(values.real.dtype)
+
+
+def mix(matrix: Reals, values: Complexes, axis: int) -> Complexes:
+    """Apply a real (new, old) matrix along an axis of `values` other than the last."""
+    flat = as_real(values).reshape(*values.shape[: axis + 1], -1)
+    mixed = (matrix.astype(flat.dtype, copy=False) @ flat).view(values.dtype)
+    return mixed.reshape(*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
+
+
+def real_dot(first: Complexes, second: Complexes) -> Reals:
+    """Return Re sum(first conj(second)) over the last axis, which must be contiguous."""
+    real = first.real.dtype
+    return np.einsum("...l,...l->...", first.view(real), second.view(real))
+
+
+def ratio(numerator: NDArray[Any], denominator: Reals, otherwise: float = 0) -> NDArray[Any]:
+    """Divide, giving `otherwise` where the denominator is not positive."""
+    shape = np.broadcast_shapes(numerator.shape, denominator.shape)
+    result = np.full(shape, otherwise, np.result_type(numerator, denominator))
+    return np.divide(numerator, denominator, out=result, where=denominator > 0)
+
+
+def unit_phase(values: Complexes) -> Complexes:
+    """Return values / |values|, and 1 at zeros."""
+    return ratio(values, np.abs(values), otherwise=1)
+
+
+def groups(labels: Ints) -> list[Ints]:
+    """Return the indices that share each distinct label, in ascending order of label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
+    """Return the distinct rows of (n, m) in lexical order, and each row's index among them."""
+    # np.unique(axis=0) sorts records, which is ten times slower.
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    starts = np.ones(len(rows), bool)
+    starts[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    labels = np.empty(len(rows), np.intp)
+    labels[order] = np.cumsum(starts) - 1
+    return ordered[starts], labels

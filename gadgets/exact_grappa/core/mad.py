@@ -1,0 +1,111 @@
+"""The noise covariance without a prescan: the paper's wavelet MAD estimate, for all coil pairs.
+
+The finest diagonal wavelet band of the coil images holds noise, and the object's edges as
+outliers. A MAD along each principal direction gives a robust first covariance. The sample
+covariance of the coefficients that are no outliers under it then refines the estimate.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from .arrays import Complexes, Ints, Reals, centred, phasors
+from .coils import signal_covariance
+from .errors import ExactGrappaError
+from .lines import Lines
+from .sampling import Sampling
+
+_WAVELET = "db4"
+_MAD_OF_NORMAL = 0.6744897501960817
+_WANTED_COEFFICIENTS = 40_000
+_KEPT_SHARE = 0.9
+_FLOOR = 1e-4
+
+
+def _detail(values: Complexes, axis: int) -> Complexes:
+    import pywt
+
+    return pywt.dwt(values, _WAVELET, "periodization", axis)[1]
+
+
+def _detail_gain(frequencies: Ints, length: int) -> Reals:
+    """Return the power that the detail filter passes at each frequency."""
+    import pywt
+
+    taps = np.array(pywt.Wavelet(_WAVELET).dec_hi)
+    return abs(phasors(frequencies / length, np.arange(len(taps))) @ taps) ** 2
+
+
+def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) -> Complexes:
+    """Return (coefficient, coil), scaled so that its noise has the covariance of one sample."""
+    # Only the acquired band of the readout is white, so the wavelet gets no more than that.
+    kx = centred(lines.planes)
+    kx = kx[(kx >= band[0] * lines.planes - 0.5) & (kx <= band[1] * lines.planes + 0.5)]
+    kx = kx[len(kx) % 2 :]
+    if len(kx) < 2:
+        return np.zeros((0, lines.coils), complex)
+    frequencies = lines.positions - np.array(sampling.mask.shape) // 2
+    lengths = [2 * max(-k.min(), k.max() + 1) if np.ptp(k) else 1 for k in frequencies.T]
+    gain = sampling.variance[tuple(lines.positions.T)] / np.prod(lengths)
+    for k, length in zip(frequencies.T, lengths, strict=True):
+        gain = gain * (_detail_gain(k, length) if length > 1 else 1)
+    per_plane = np.prod([max(1, length // 2) for length in lengths])
+    stride = max(1, len(kx) // 2 * per_plane // _WANTED_COEFFICIENTS)
+    stride = min(stride, max(1, len(kx) // 16))
+    readout = np.exp(-2j * np.pi * np.outer(kx, centred(lines.planes)) / lines.planes)
+    to_image = phasors(np.arange(len(kx)) / len(kx), kx) / np.sqrt(len(kx) * lines.planes)
+    to_detail = _detail(to_image @ readout, 0)[stride // 2 :: stride].astype(np.complex64)
+    details = np.concatenate([np.tensordot(to_detail, piece, 1) for piece in lines.pieces], axis=1)
+
+    z, y = (frequencies % lengths).T
+    coefficients = []
+    for detail in details:
+        plane = np.zeros((*lengths, lines.coils), complex)
+        plane[z, y] = detail
+        plane = scipy.fft.ifft2(plane, axes=(0, 1), norm="ortho")
+        for axis in np.flatnonzero(np.array(lengths) > 1):
+            plane = _detail(plane, axis)
+        coefficients.append(plane.reshape(-1, lines.coils))
+    # A plane's noise is spread over the acquired band only, so it is denser there.
+    density = 1 / min(1, band[1] - band[0] + 1 / lines.planes)
+    return np.concatenate(coefficients) / np.sqrt(gain.sum() * density)
+
+
+def _floored(covariance: Complexes, least: float) -> Complexes:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.maximum(values, max(least, _FLOOR * values.mean()))) @ vectors.conj().T
+
+
+def estimate_covariance(
+    lines: Lines, sampling: Sampling, band: tuple[float, float] = (-0.5, 0.5)
+) -> Complexes:
+    """Return E[n n^H] of one sample, (coil, coil).
+
+    `band` is the lowest and highest acquired readout frequency, in cycles per plane.
+    """
+    samples = _finest_band(lines, sampling, band)
+    coils = lines.coils
+    if len(samples) < 4 * coils:
+        raise ExactGrappaError(
+            "there is no noise prescan, and the scan is too small to estimate the noise from its "
+            "data; supply a noise measurement"
+        )
+    # Noise-free data still needs a covariance with a shape; rounding is its noise.
+    least = 1e-14 * float(max(abs(piece).max() for piece in lines.pieces) or 1e-12) ** 2
+    vectors = np.linalg.eigh(signal_covariance(samples))[1]
+    rotated = np.ascontiguousarray(samples @ vectors.conj()).view(float).reshape(-1, coils, 2)
+    deviation = np.median(abs(rotated), axis=(0, 2)) / _MAD_OF_NORMAL
+    covariance = _floored((vectors * 2 * deviation**2) @ vectors.conj().T, least)
+
+    for _ in range(4):
+        distance = ((samples.conj() @ np.linalg.inv(covariance)) * samples).real.sum(axis=1)
+        # Dead and duplicated channels add nothing to the distance, so count the others.
+        values = np.linalg.eigvalsh(covariance)
+        rank = max(1, int((values > 2 * max(least, _FLOOR * values.mean())).sum()))
+        cut = scipy.special.gammaincinv(rank, _KEPT_SHARE)
+        kept = samples[distance <= cut]
+        if len(kept) < 4 * coils:
+            break
+        lost_to_the_cut = scipy.special.gammainc(rank + 1, cut) / _KEPT_SHARE
+        covariance = _floored(signal_covariance(kept) / len(kept) / lost_to_the_cut, least)
+    return covariance

@@ -1,0 +1,186 @@
+"""The model file: weights, noise and combination as plain arrays. See docs/model-file.md."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .coils import checked_covariance, checked_pseudo_covariance
+from .combination import VoxelCombination
+from .errors import ExactGrappaError, quoted
+from .grid import Grid
+from .limits import MAX_COILS, MAX_WINDOW, check_limit, check_matrix
+from .links import Links
+from .model import Model
+from .output import atomic_output
+from .parallel import slabs
+from .sampling import Sampling
+
+MAX_MODEL_BYTES = 2**33
+_MOST_INFLATION = 1100
+"""Deflate cannot do better, so a larger claim is false."""
+_LAYOUTS = {
+    "mask": ("biuf", "(z, y)"),
+    "target": ("iuf", "(n, 2)"),
+    "source": ("iuf", "(n, 2)"),
+    "kernel": ("iuf", "(n,)"),
+    "weights": ("iufc", "(k, taps, coil out, coil in)"),
+    "covariance": ("iufc", "(coil, coil)"),
+    "combination": ("iufc", "(coil, z, y, x)"),
+    "pseudo_covariance": ("iufc", "(coil, coil)"),
+}
+_ZIP_FAULTS = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError),
+    *(ValueError, TypeError, SyntaxError, TokenError, OverflowError),
+)
+
+
+def _read_arrays(stream: IO[bytes]) -> dict[str, NDArray[Any]]:
+    file_size = stream.seek(0, 2)
+    arrays, total = {}, 0
+    with zipfile.ZipFile(stream) as archive:
+        for name in _LAYOUTS:
+            if f"{name}.npy" not in archive.namelist():
+                continue
+            entry = archive.getinfo(f"{name}.npy")
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ExactGrappaError(f"{name} is compressed in a way that NumPy does not use")
+            with archive.open(entry) as member:
+                first = np.lib.format.read_magic(member) == (1, 0)
+                formats = np.lib.format
+                read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+                shape, _, dtype = read(member)
+            if dtype.kind not in _LAYOUTS[name][0]:
+                raise ExactGrappaError(
+                    f"{name} has the type {quoted(dtype)}, which does not suit it"
+                )
+            size = math.prod(shape) * dtype.itemsize
+            total += size
+            check_limit("the size of the model in bytes", total, MAX_MODEL_BYTES)
+            if size > min(entry.file_size, _MOST_INFLATION * file_size):
+                raise ExactGrappaError(f"{name} is cut short of its shape {shape}")
+            with archive.open(entry) as member:
+                arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+    return arrays
+
+
+def _check_shapes(arrays: Mapping[str, NDArray[Any]]) -> None:
+    for name, (_, layout) in _LAYOUTS.items():
+        if name not in arrays:
+            if name != "pseudo_covariance":
+                raise ExactGrappaError(f"the array {name} is missing")
+        elif arrays[name].ndim != len(layout.strip("(,)").split(",")):
+            raise ExactGrappaError(f"{name} has shape {arrays[name].shape}; it must be {layout}")
+        elif not np.isfinite(arrays[name]).all():
+            raise ExactGrappaError(f"{name} holds NaN or infinity")
+    coils, z, y, x = arrays["combination"].shape
+    check_matrix("the combination's matrix", z, y, x)
+    check_limit("the number of coils", coils, MAX_COILS)
+    links, (entries, taps, *_) = len(arrays["kernel"]), arrays["weights"].shape
+    expected = {
+        "mask": (z, y),
+        "target": (links, 2),
+        "source": (links, 2),
+        "weights": (entries, taps, coils, coils),
+    }
+    for name, shape in expected.items():
+        if arrays[name].shape != shape:
+            raise ExactGrappaError(
+                f"{name} has shape {arrays[name].shape}, but combination {(coils, z, y, x)} and "
+                f"the {links} entries of kernel call for {shape}"
+            )
+    if not coils:
+        raise ExactGrappaError("combination has no coils")
+    if taps % 2 == 0:
+        raise ExactGrappaError(f"weights has {taps} taps; the number must be odd")
+    if taps > x:
+        raise ExactGrappaError(f"weights has {taps} taps, more than the readout's {x} points")
+    check_limit("the number of taps", taps, 2 * MAX_WINDOW + 1)
+
+
+def _indices(name: str, values: NDArray[Any], ends: tuple[int, ...]) -> NDArray[np.intp]:
+    if ((values < 0) | (values >= np.array(ends)) | (values % 1 != 0)).any():
+        raise ExactGrappaError(f"{name} must hold whole numbers from 0 to below {ends}")
+    return values.astype(np.intp)
+
+
+def _complex(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    if max(abs(part).max(initial=0) for part in (values.real, values.imag)) > np.float64(1e15):
+        raise ExactGrappaError(f"{name} holds values past 1e15; rescale it")
+    return values.astype(np.complex64 if values.dtype == np.complex64 else complex, copy=False)
+
+
+def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
+    """Return the model that the arrays define, or say how they are inconsistent."""
+    _check_shapes(arrays)
+    if not np.isin(arrays["mask"], (0, 1)).all():
+        raise ExactGrappaError("mask must hold only true and false")
+    if not (mask := arrays["mask"].astype(bool)).any():
+        raise ExactGrappaError("mask marks no line as acquired")
+    target, source = (_indices(name, arrays[name], mask.shape) for name in ("target", "source"))
+    kernel = _indices("kernel", arrays["kernel"], arrays["weights"].shape[:1])
+    if mask[tuple(target.T)].any():
+        raise ExactGrappaError("target names a line that mask marks as acquired")
+    if not mask[tuple(source.T)].all():
+        raise ExactGrappaError("source names a line that mask does not mark as acquired")
+    coils, *shape = arrays["combination"].shape
+    covariance = checked_covariance(arrays["covariance"], coils)
+    return Model(
+        Grid.plain(*shape),
+        Sampling.plain(mask),
+        Links(target, source, kernel, _complex("weights", arrays["weights"])),
+        covariance,
+        VoxelCombination(_complex("combination", arrays["combination"])),
+        checked_pseudo_covariance(arrays.get("pseudo_covariance"), covariance),
+    )
+
+
+def read_model(stream: IO[bytes], name: str) -> Model:
+    """Read an open model file."""
+    try:
+        try:
+            arrays = _read_arrays(stream)
+        except ExactGrappaError:
+            raise
+        except _ZIP_FAULTS as error:
+            raise ExactGrappaError(f"it is not a whole .npz file: {quoted(error, 200)}") from error
+        return model_from_arrays(arrays)
+    except ExactGrappaError as error:
+        raise ExactGrappaError(f"model file {name}: {error}") from error
+
+
+def load_model(path: str | Path) -> Model:
+    """Read a model file."""
+    with Path(path).open("rb") as stream:
+        return read_model(stream, quoted(path, 300))
+
+
+def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
+    """Write a model file. An existing file is replaced only with `force`."""
+    if model.combination is None:
+        raise ExactGrappaError("a model file holds a linear combination, which combine=sos is not")
+    if not model.sampling.support.all():
+        raise ExactGrappaError(
+            "a model file's support is the whole matrix; this model's is smaller"
+        )
+    if model.compression is not None:
+        raise ExactGrappaError("a model file has no place for the compression of virtual_coils")
+    combination = np.empty((model.coils, *model.shape), np.complex64)
+    for planes in slabs(model.grid.planes, combination[..., 0].nbytes):
+        combination[..., planes] = model.combination.slab(model.grid, planes).vectors().T
+    arrays: dict[str, Any] = {
+        "mask": model.sampling.mask,
+        **vars(model.links),
+        "covariance": model.covariance,
+        "combination": combination,
+    }
+    if model.pseudo_covariance is not None:
+        arrays["pseudo_covariance"] = model.pseudo_covariance
+    with atomic_output(Path(path), force) as partial, partial.open("wb") as stream:
+        np.savez(stream, **arrays)
