@@ -1,0 +1,1 @@
+"""What runs the gadgets: this process, a server, or a Gadgetron."""

@@ -1,0 +1,64 @@
+"""Run a file through a chain."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import ismrmrd
+
+from ..core.errors import ExactGrappaError
+from ..core.output import atomic_output
+from ..core.parallel import Progress
+from ..mrd.noise import Prescan
+from ..mrd.scan_file import Scan, open_scan
+from ..mrd.writers import result_writer
+from ..stages.context import Context, Report
+from .chain import Chain
+from .runner import run_chain
+
+_LINES_PER_UPDATE = 256
+
+
+def read_noise(path: Path) -> Prescan:
+    """Read a separate noise measurement."""
+    try:
+        with open_scan(path) as scan:
+            return Prescan.read(scan.header, scan.messages)
+    except ExactGrappaError as error:
+        raise ExactGrappaError(f"--noise: {error}") from error
+
+
+def counted(scan: Scan, progress: Progress | None) -> Iterator[object]:
+    """Yield a scan's messages, and tell `progress` how far the reading is."""
+    for done, message in enumerate(scan.messages, 1):
+        if progress and scan.count and (done % _LINES_PER_UPDATE == 0 or done == scan.count):
+            progress("reading", done, scan.count)
+        yield message
+
+
+def replay_file(
+    source: Path,
+    output: Path,
+    chain: Chain,
+    report: Report,
+    *,
+    noise: Prescan | None = None,
+    force: bool = False,
+    protected: Iterable[Path] = (),
+    progress: Progress | None = None,
+) -> Counter[int]:
+    """Write a scan's result, whole or not at all. Return the number of images in each series."""
+    counts: Counter[int] = Counter()
+    with (
+        open_scan(source) as scan,
+        atomic_output(output, force, [source, *protected]) as partial,
+        result_writer(partial, scan.header.xml) as append,
+    ):
+
+        def send(image: ismrmrd.Image) -> None:
+            append(image)
+            counts[image.image_series_index] += 1
+
+        context = Context(scan.header, report=report, noise=noise)
+        run_chain(chain, counted(scan, progress), send, context, progress)
+    return counts

@@ -1,0 +1,73 @@
+"""The lines of one volume while they arrive. They are transformed in the background, in pieces."""
+
+from concurrent.futures import Future
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Complexes, Reals
+from ..core.lines import Lines
+from ..core.parallel import in_background
+from .readout import Echo, Readout
+
+_PIECE_BYTES = 2**22
+_PIECES_IN_FLIGHT = 4
+
+
+class Line(NamedTuple):
+    """What is kept about a line besides its samples."""
+
+    z: int
+    y: int
+    """The raw counters."""
+    flagged: bool
+    """Whether it is flagged as calibration."""
+    echo: Echo
+    dwell: float
+
+
+class LineBuffer:
+    """Lines in order of arrival."""
+
+    def __init__(self) -> None:
+        self.records: list[Line] = []
+        self._waiting: dict[Echo, tuple[list[int], list[Complexes]]] = {}
+        self._order: list[int] = []
+        self._pieces: list[Future[Complexes]] = []
+
+    def add(self, line: Line, samples: Complexes, readout: Readout | None) -> None:
+        """Take a line's (coil, sample) data. Without a readout it waits, untransformed."""
+        indices, waiting = self._waiting.setdefault(line.echo, ([], []))
+        indices.append(len(self.records))
+        waiting.append(samples)
+        self.records.append(line)
+        if readout and len(waiting) >= self._lines_per_piece(readout, len(samples)):
+            self._transform(line.echo, readout)
+
+    @staticmethod
+    def _lines_per_piece(readout: Readout, coils: int) -> int:
+        return max(1, _PIECE_BYTES // (8 * coils * readout.planes))
+
+    def _transform(self, echo: Echo, readout: Readout) -> None:
+        indices, waiting = self._waiting.pop(echo)
+        self._order += indices
+        step = self._lines_per_piece(readout, len(waiting[0]))
+        for start in range(0, len(waiting), step):
+            if len(self._pieces) >= _PIECES_IN_FLIGHT:
+                self._pieces[-_PIECES_IN_FLIGHT].result()
+            task = partial(readout.transform, echo, waiting[start : start + step])
+            self._pieces.append(in_background(task))
+
+    def finish(self, readout: Readout) -> tuple[Lines, list[Line], Reals]:
+        """Return the lines at their raw counters, their records, and their (line,) variance."""
+        for echo in list(self._waiting):
+            self._transform(echo, readout)
+        records = [self.records[index] for index in self._order]
+        lines = Lines(
+            np.array([(line.z, line.y) for line in records], int).reshape(-1, 2),
+            tuple(piece.result() for piece in self._pieces),
+        )
+        kinds = {(line.echo, line.dwell) for line in records}
+        variance = {kind: readout.variance(*kind) for kind in kinds}
+        return lines, records, np.array([variance[line.echo, line.dwell] for line in records])

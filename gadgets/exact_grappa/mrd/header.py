@@ -1,0 +1,148 @@
+"""The parts of the XML header that a reconstruction needs, read leniently.
+
+`ismrmrd.xsd` refuses unknown, reordered and missing elements, which converters do write.
+"""
+
+import math
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from ..core.errors import ExactGrappaError, quoted
+from ..core.limits import check_matrix
+from .safe_xml import clean_xml, parse_xml
+
+_WHAT = "the ISMRMRD header"
+_DEFAULT_NOISE_BANDWIDTH = 0.793
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The range of a counter."""
+
+    minimum: int
+    maximum: int
+    centre: int | None
+
+
+@dataclass(frozen=True)
+class Space:
+    """A matrix and its field of view in mm, both (z, y, x). An unknown field of view is 0."""
+
+    matrix: tuple[int, ...]
+    fov: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One encoding space."""
+
+    encoded: Space
+    recon: Space
+    limits: tuple[Limit | None, Limit | None]
+    """(z, y)."""
+    averages: int
+    acceleration: tuple[int, int]
+    """(z, y)."""
+    calibration_mode: str
+    """Empty if the header names none."""
+    trajectory: str
+
+
+@dataclass(frozen=True)
+class ScanHeader:
+    """A parsed header."""
+
+    xml: bytes
+    """The whole document, as UTF-8."""
+    encodings: tuple[Encoding, ...]
+    vendor: str
+    coil_labels: tuple[tuple[str, str], ...]
+    """The name and number of each channel; empty if the header has none."""
+    noise_bandwidth: float
+    measurement_id: str
+    noise_ids: tuple[str, ...]
+    """The measurements that this one takes its noise from."""
+
+
+def _text(parent: Element | None, path: str) -> str:
+    return "" if parent is None else (parent.findtext(path) or "").strip()
+
+
+def _number(parent: Element | None, path: str) -> float | None:
+    if not (text := _text(parent, path)):
+        return None
+    try:
+        if math.isfinite(value := float(text)) and abs(value) < 1e12:
+            return value
+    except ValueError:
+        pass
+    raise ExactGrappaError(f"in {_WHAT}, {path} is {quoted(text)}, which is not a usable number")
+
+
+def _whole(parent: Element | None, path: str, default: int) -> int:
+    value = _number(parent, path)
+    return default if value is None else round(value)
+
+
+def _space(encoding: Element, name: str) -> Space | None:
+    if _number(encoding, f"{name}/matrixSize/x") is None:
+        return None
+    z, y, x = (_whole(encoding, f"{name}/matrixSize/{axis}", 1) for axis in "zyx")
+    z = z or 1  # Some converters write 0 for 2D data.
+    check_matrix(f"the header's {name} matrix", z, y, x)
+    fov = (_number(encoding, f"{name}/fieldOfView_mm/{axis}") or 0 for axis in "zyx")
+    return Space((z, y, x), tuple(size if size > 1e-6 else 0 for size in fov))
+
+
+def _limit(encoding: Element, counter: str) -> Limit | None:
+    path = f"encodingLimits/{counter}"
+    if (maximum := _number(encoding, f"{path}/maximum")) is None:
+        return None
+    centre = _number(encoding, f"{path}/center")
+    minimum = _whole(encoding, f"{path}/minimum", 0)
+    if minimum > round(maximum):
+        raise ExactGrappaError(f"in {_WHAT}, the minimum of {counter} exceeds its maximum")
+    return Limit(minimum, round(maximum), None if centre is None else round(centre))
+
+
+def _encoding(element: Element) -> Encoding:
+    if (encoded := _space(element, "encodedSpace")) is None:
+        raise ExactGrappaError(f"{_WHAT} has an encoding without an encodedSpace matrixSize")
+    steps = ("kspace_encoding_step_2", "kspace_encoding_step_1")
+    z, y = (max(1, _whole(element, f"parallelImaging/accelerationFactor/{s}", 1)) for s in steps)
+    averages = _limit(element, "average")
+    return Encoding(
+        encoded=encoded,
+        recon=_space(element, "reconSpace") or encoded,
+        limits=(_limit(element, steps[0]), _limit(element, steps[1])),
+        averages=averages.maximum - averages.minimum + 1 if averages else 1,
+        acceleration=(z, y),
+        calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
+        trajectory=_text(element, "trajectory").lower() or "cartesian",
+    )
+
+
+def parse_header(raw: bytes) -> ScanHeader:
+    """Read a header. One without an encoding is accepted, since a noise scan needs none."""
+    text = clean_xml(raw, _WHAT)
+    root = parse_xml(text, _WHAT)
+    if root.tag != "ismrmrdHeader":
+        raise ExactGrappaError(f"{_WHAT} starts with {quoted(root.tag)}, not with ismrmrdHeader")
+    system, measurement = map(root.find, ("acquisitionSystemInformation", "measurementInformation"))
+    bandwidth = _number(system, "relativeReceiverNoiseBandwidth") or 0
+    return ScanHeader(
+        xml=('<?xml version="1.0" encoding="UTF-8"?>' + text).encode(errors="replace"),
+        encodings=tuple(_encoding(element) for element in root.findall("encoding")),
+        vendor=_text(system, "systemVendor"),
+        coil_labels=tuple(
+            (_text(label, "coilName"), _text(label, "coilNumber"))
+            for label in root.findall("acquisitionSystemInformation/coilLabel")
+        ),
+        noise_bandwidth=bandwidth if bandwidth > 0 else _DEFAULT_NOISE_BANDWIDTH,
+        measurement_id=_text(measurement, "measurementID"),
+        noise_ids=tuple(
+            _text(dependency, "measurementID")
+            for dependency in root.findall("measurementInformation/measurementDependency")
+            if _text(dependency, "dependencyType").lower() == "noise"
+        ),
+    )

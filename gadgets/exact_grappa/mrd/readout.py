@@ -1,0 +1,149 @@
+"""The readout: where a line's samples go, and the x planes that it becomes."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import ismrmrd
+import numpy as np
+
+from ..core.arrays import Complexes
+from ..core.errors import ExactGrappaError
+from ..core.limits import MAX_SAMPLES, check_limit
+from ..core.lines import to_planes
+from . import flags
+from .header import Encoding
+
+MOST_PADDING = 16
+_CENTRE_SLACK = 4
+"""A readout that overhangs the matrix by no more samples than this is merely off centre."""
+
+
+class Echo(NamedTuple):
+    """The usable samples of a line."""
+
+    first: int
+    """The frequency of the first, once a reversed line is flipped."""
+    samples: int
+
+    @property
+    def span(self) -> int:
+        """The smallest centred matrix that holds them."""
+        return 2 * max(-self.first, self.first + self.samples - 1)
+
+
+def kept_samples(acquisition: ismrmrd.Acquisition) -> Complexes:
+    """Return a view of the samples that are not discarded, (coil, sample)."""
+    start, stop = acquisition.discard_pre, acquisition.number_of_samples - acquisition.discard_post
+    if start >= stop:
+        raise ExactGrappaError(
+            f"a line has {acquisition.number_of_samples} samples, and discards "
+            f"{acquisition.discard_pre} + {acquisition.discard_post} of them"
+        )
+    return acquisition.data[:, start:stop]
+
+
+def echo_of(acquisition: ismrmrd.Acquisition) -> tuple[Echo, Complexes]:
+    """Return a line's place along the readout, and its samples in ascending frequency."""
+    samples, total = kept_samples(acquisition), acquisition.number_of_samples
+    centre = acquisition.center_sample or total // 2  # Hand-made files leave it at 0.
+    if centre >= total:
+        raise ExactGrappaError(f"a line's center_sample, {centre}, is past its {total} samples")
+    first, count = acquisition.discard_pre - centre, samples.shape[1]
+    if acquisition.flags & flags.REVERSE:
+        return Echo(1 - first - count, count), samples[:, ::-1]
+    return Echo(first, count), samples
+
+
+def dwell_of(acquisition: ismrmrd.Acquisition) -> float:
+    """Return the time between samples in microseconds, or 0 if it is unknown."""
+    dwell = float(acquisition.sample_time_us)
+    if not (math.isfinite(dwell) and dwell >= 0):
+        raise ExactGrappaError(f"a line's sample_time_us is {dwell:g}; it must be 0 or positive")
+    return dwell
+
+
+def fft_length(encoded: int, encoded_fov: float, size: int, fov: float, axis: str) -> int:
+    """Return the FFT length that gives the reconstructed voxel size over the encoded FOV."""
+    length = round(size * encoded_fov / fov) if encoded_fov and fov else encoded
+    if not 1 <= length <= min(MOST_PADDING * encoded, MAX_SAMPLES):
+        raise ExactGrappaError(
+            f"along {axis}, the header's reconSpace asks for {length} points over the encoded "
+            f"field of view, which has {encoded}; check both matrices and fields of view"
+        )
+    return length
+
+
+@dataclass(frozen=True)
+class Readout:
+    """The transform of every line of a scan. Padding comes first, so the kernel sees the planes."""
+
+    encoded: int
+    """The samples of a full readout, oversampling included."""
+    fov: float
+    """The field of view that they encode, in mm; 0 if unknown."""
+    length: int
+    """The length of the FFT."""
+    planes: int
+    """The central points that are kept."""
+    dwell: float
+    """The first imaging line's, to which all noise is referred."""
+
+    @classmethod
+    def of(cls, encoding: Encoding, echo: Echo, dwell: float) -> "Readout":
+        """Return the readout that the header and the first imaging line describe."""
+        encoded, fov = encoding.encoded.matrix[2], encoding.encoded.fov[2]
+        size, recon_fov = encoding.recon.matrix[2], encoding.recon.fov[2]
+        if echo.samples > encoded or echo.span > encoded + max(_CENTRE_SLACK, encoded // 4):
+            # The header leaves out the oversampling, or the missing side of an asymmetric echo.
+            whole = round(echo.span / encoded) * encoded
+            close = echo.samples <= whole and abs(whole - echo.span) <= max(
+                _CENTRE_SLACK, whole / 16
+            )
+            full = whole if close else max(echo.samples, echo.span + echo.span % 2)
+            if fov < 1.01 * recon_fov:
+                fov *= full / encoded
+            encoded = full
+        check_limit("the length of the readout", encoded, MAX_SAMPLES)
+        length = fft_length(encoded, fov, size, recon_fov, "x")
+        return cls(encoded, fov, length, min(size, length), dwell)
+
+    def in_space(self, own: Encoding, imaging: Encoding) -> "Readout":
+        """Return the readout of calibration lines that have their own encoding space."""
+        if not (own.encoded.fov[2] and imaging.encoded.fov[2]):
+            return self
+        length = round(self.length * own.encoded.fov[2] / imaging.encoded.fov[2])
+        if not self.planes <= length <= MAX_SAMPLES:
+            raise ExactGrappaError("the calibration scan's readout does not cover the image")
+        return replace(self, length=length)
+
+    @property
+    def passband(self) -> float:
+        """The share of the receiver's band that the image keeps."""
+        return self.planes / self.length
+
+    def used(self, echo: Echo) -> Echo:
+        """Return the part of an echo that the FFT takes: all, unless the output is coarser."""
+        if self.length >= self.encoded and echo.samples <= self.length:
+            return echo  # The FFT is periodic, so a sample past its end still lands correctly.
+        first = max(echo.first, -(self.length // 2))
+        stop = min(echo.first + echo.samples, self.length - self.length // 2)
+        if stop <= first:
+            raise ExactGrappaError("a line has no sample within the reconstructed matrix")
+        return Echo(first, stop - first)
+
+    def variance(self, echo: Echo, dwell: float) -> float:
+        """Return a line's noise in one plane, relative to one sample's at the scan's dwell."""
+        bandwidth = self.dwell / dwell if dwell and self.dwell else 1
+        return self.used(echo).samples / self.encoded * bandwidth
+
+    def transform(self, echo: Echo, lines: list[Complexes]) -> Complexes:
+        """Turn (coil, sample) lines of one echo into (plane, line, coil)."""
+        used = self.used(echo)
+        part = slice(used.first - echo.first, used.first - echo.first + used.samples)
+        samples = [line[:, part] for line in lines]
+        planes = to_planes(samples, used.first, self.length, self.planes, self.encoded**-0.5)
+        # One bad sample spoils every plane of its line.
+        if not np.isfinite(planes[0].view(np.float32)).all():
+            raise ExactGrappaError("the k-space samples hold NaN or infinity")
+        return planes

@@ -1,0 +1,55 @@
+"""XML from outside: any usual encoding, a bounded size, and no entities."""
+
+import codecs
+import re
+from contextlib import suppress
+from xml.etree import ElementTree
+
+from ..core.errors import ExactGrappaError
+from ..core.limits import MAX_XML_BYTES, check_limit
+
+_DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
+_DECLARED_ENCODING = re.compile(rb"\s{0,200}<\?xml\s[^>]{0,100}?encoding=[\"']([\w.-]{1,30})")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (b"<\0", "utf-16-le"),
+    (b"\0<", "utf-16-be"),
+)
+_CODE_PAGES = re.compile(r"(iso-?8859-\d+|windows-125\d|cp125\d|shift.jis|gbk|gb2312|euc-..)", re.I)
+
+
+def _decoded(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    with suppress(UnicodeError):
+        return raw.decode("utf-8-sig")
+    declared = _DECLARED_ENCODING.match(raw)
+    if declared and _CODE_PAGES.fullmatch(name := declared[1].decode()):
+        with suppress(UnicodeError, LookupError):
+            return raw.decode(name)
+    return raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+def clean_xml(raw: bytes, what: str) -> str:
+    """Return the text of a document, without byte-order mark, declaration or trailing NULs."""
+    check_limit(f"the size of {what} in bytes", len(raw), MAX_XML_BYTES)
+    text = _decoded(raw).strip("\0\x1a \t\r\n\ufeff")
+    declaration = _DECLARATION.match(text)
+    return text[declaration.end() :] if declaration else text
+
+
+def parse_xml(text: str, what: str) -> ElementTree.Element:
+    """Parse cleaned text. Tags lose their namespaces."""
+    if "<!DOCTYPE" in text or "<!ENTITY" in text:
+        raise ExactGrappaError(f"{what} has a DOCTYPE, which is not accepted; remove it")
+    try:
+        root = ElementTree.fromstring(text)
+    except (ElementTree.ParseError, ValueError) as error:
+        raise ExactGrappaError(f"{what} is broken XML: {error}") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root

@@ -1,0 +1,159 @@
+"""Sort a stream of acquisitions into noise, volumes and the rest, and tell when a volume ends."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import ismrmrd
+
+from ..core.errors import ExactGrappaError, quoted
+from ..core.limits import MAX_COILS, MAX_SAMPLES, check_limit
+from ..core.settings import Settings
+from . import flags
+from .buffer import Line
+from .header import ScanHeader
+from .noise import Prescan
+from .readout import Readout, dwell_of, echo_of
+from .volume import SEPARATE_MODES, OpenVolume, Reference, Volume, VolumeKey
+
+_LINE_OVERHEAD = 512
+_VOLUME_OVERHEAD = 4096
+
+
+def check_line_size(coils: int, samples: int) -> None:
+    """Refuse a line that is too large. Readers call this before they take its samples."""
+    check_limit("the number of channels", coils, MAX_COILS)
+    check_limit("the number of samples in a line", samples, MAX_SAMPLES)
+
+
+class Sorter:
+    """Takes the acquisitions of one scan, and gives each volume once it is finished."""
+
+    def __init__(self, header: ScanHeader, settings: Settings, buffer_limit: int) -> None:
+        self.prescan = Prescan(header)
+        self.set_aside: Counter[str] = Counter()
+        self.readout: Readout | None = None
+        self.coils = 0
+        self.has_flagged_calibration = False
+        self._header, self._settings, self._buffer_limit = header, settings, buffer_limit
+        self._open: dict[VolumeKey, OpenVolume] = {}
+        self._sent: set[VolumeKey] = set()
+        self._repetition = 0
+        self._buffered = 0
+
+    def add(self, acquisition: ismrmrd.Acquisition) -> list[Volume | Reference]:
+        """Take a line, and return what its arrival has finished."""
+        bits = acquisition.flags
+        check_line_size(acquisition.active_channels, acquisition.number_of_samples)
+        if not acquisition.data.size:
+            self.set_aside["empty"] += 1
+        elif bits & flags.NOISE:
+            self.prescan.add(acquisition)
+        elif kind := flags.set_aside_as(bits):
+            self.set_aside[kind] += 1
+        else:
+            return self._add_line(acquisition, bits)
+        return []
+
+    def _check_scan(self, acquisition: ismrmrd.Acquisition) -> None:
+        if not self.coils:
+            if not self._header.encodings:
+                raise ExactGrappaError("the ISMRMRD header has no encoding")
+            if (trajectory := self._header.encodings[0].trajectory) != "cartesian":
+                raise ExactGrappaError(
+                    f"the trajectory is {quoted(trajectory)}; only Cartesian scans are "
+                    "reconstructed, and no EPI"
+                )
+            self.coils = acquisition.active_channels
+        if acquisition.active_channels != self.coils:
+            raise ExactGrappaError(
+                f"the channel count changes from {self.coils} to {acquisition.active_channels} "
+                "among the imaging and calibration lines"
+            )
+
+    def _is_calibration_only(self, bits: int, space: int) -> bool:
+        if bits & flags.CALIBRATION_ONLY and not bits & flags.CALIBRATION_AND_IMAGING:
+            return True
+        if not space or len(self._header.encodings) == 1:
+            return False
+        mode = self._header.encodings[0].calibration_mode
+        if mode not in SEPARATE_MODES and not bits & flags.CALIBRATION_AND_IMAGING:
+            raise ExactGrappaError(
+                f"an imaging line has encoding_space_ref {space}; only space 0 is reconstructed"
+            )
+        return True
+
+    def _add_line(self, acquisition: ismrmrd.Acquisition, bits: int) -> list[Volume | Reference]:
+        self._check_scan(acquisition)
+        index = acquisition.idx
+        key = VolumeKey(index.repetition, index.slice, index.contrast, index.phase, index.set)
+        if key in self._sent:
+            raise ExactGrappaError(
+                f"a line arrived for a volume that was already sent ({key}); "
+                "set wait_for_close=true to keep every volume until the scan ends"
+            )
+        if (volume := self._open.get(key)) is None:
+            volume = self._open[key] = OpenVolume(key, self._header)
+            self._reserve(volume, _VOLUME_OVERHEAD)
+
+        echo, samples = echo_of(acquisition)
+        space, dwell = acquisition.encoding_space_ref, dwell_of(acquisition)
+        only = self._is_calibration_only(bits, space)
+        flagged = only or bool(bits & flags.CALIBRATION_AND_IMAGING)
+        self.has_flagged_calibration |= flagged
+        line = Line(index.kspace_encode_step_2, index.kspace_encode_step_1, flagged, echo, dwell)
+        if not only and self.readout is None:
+            self.readout = Readout.of(self._header.encodings[0], echo, dwell)
+        planes = self.readout.planes if self.readout else self._header.encodings[0].recon.matrix[2]
+        kept = max(planes, echo.samples) if only else planes
+        self._reserve(volume, 8 * self.coils * kept + _LINE_OVERHEAD)
+        if only:
+            volume.calibration_space = space
+            volume.calibration_only.add(line, samples, None)
+            return []
+
+        if self.readout and echo.samples > self.readout.encoded:
+            raise ExactGrappaError(
+                f"an imaging line has {echo.samples} samples, but the scan's readout has "
+                f"{self.readout.encoded}"
+            )
+        if volume.head is None:
+            volume.head = acquisition.getHead()
+        volume.averages[index.average] += 1
+        volume.imaging.add(line, samples, self.readout)
+        return self._finish_earlier(key) if len(volume.imaging.records) == 1 else []
+
+    def _reserve(self, volume: OpenVolume, nbytes: int) -> None:
+        volume.nbytes += nbytes
+        self._buffered += nbytes
+        if self._buffered > self._buffer_limit:
+            check_limit("the buffered k-space in bytes", self._buffered, self._buffer_limit)
+
+    def _finish_earlier(self, begun: VolumeKey) -> list[Volume | Reference]:
+        """Finish what a repetition's start leaves complete. What is not, is interleaved with it."""
+        previous, self._repetition = self._repetition, begun.repetition
+        if self._settings.wait_for_close or begun.repetition <= previous:
+            return []
+        earlier = sorted(key for key in self._open if key.repetition < begun.repetition)
+        ready, blocked = [], set()
+        for key in earlier:
+            volume = self._open[key]
+            if key.slice not in blocked and (volume.head is None or volume.is_complete()):
+                ready.append(key)
+            else:  # Order holds within a slice, since a volume reuses the last calibration.
+                blocked.add(key.slice)
+        # Calibration lines alone are finished only ahead of a volume that needs them.
+        last = {key.slice: key for key in ready if self._open[key].head}
+        return [self._finish(key) for key in ready if key.slice in last and key <= last[key.slice]]
+
+    def _finish(self, key: VolumeKey) -> Volume | Reference:
+        if self.readout is None:
+            raise ExactGrappaError("the scan has calibration lines, but no imaging lines")
+        volume = self._open.pop(key)
+        self._buffered -= volume.nbytes
+        self._sent.add(key)
+        return volume.finish(self.readout, self._settings.support)
+
+    def close(self) -> Iterator[Volume | Reference]:
+        """Finish everything that is left."""
+        for key in sorted(self._open):
+            yield self._finish(key)

@@ -1,0 +1,175 @@
+"""One volume: its lines while they arrive, and the clean result."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import ismrmrd
+import numpy as np
+
+from ..core.arrays import Bools, Ints, Reals
+from ..core.errors import ExactGrappaError
+from ..core.lines import Lines
+from ..core.sampling import Sampling, find_support
+from .buffer import Line, LineBuffer
+from .geometry import Geometry, Placement
+from .header import ScanHeader
+from .readout import Readout
+
+SEPARATE_MODES = ("separate", "external")
+
+
+class VolumeKey(NamedTuple):
+    """The counters that tell volumes apart."""
+
+    repetition: int
+    slice: int
+    contrast: int
+    phase: int
+    set: int
+
+    def __str__(self) -> str:
+        named = [f"{name} {value}" for name, value in zip(self._fields, self, strict=True) if value]
+        return ", ".join(named) or "repetition 0"
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Lines that were flagged as calibration, averaged."""
+
+    key: VolumeKey
+    lines: Lines
+    embedded: bool
+    """Whether they are part of their volume's image."""
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A finished volume, whatever form it arrived in."""
+
+    key: VolumeKey
+    head: ismrmrd.AcquisitionHeader
+    """The first imaging line's, for position and directions."""
+    lines: Lines
+    """Averaged, at their positions in the matrix."""
+    sampling: Sampling
+    shutter: bool
+    geometry: Geometry
+    band: tuple[float, float]
+    """The readout frequencies that every line has, in cycles per plane."""
+    reference: Reference | None
+
+
+def _codes(lines: Lines) -> Ints:
+    return lines.positions @ np.array([2**20, 1])
+
+
+class OpenVolume:
+    """A volume that may still get lines."""
+
+    def __init__(self, key: VolumeKey, header: ScanHeader) -> None:
+        self.key = key
+        self.imaging = LineBuffer()
+        self.calibration_only = LineBuffer()
+        self.calibration_space = 0
+        self.head: ismrmrd.AcquisitionHeader | None = None
+        self.averages: Counter[int] = Counter()
+        self.nbytes = 0
+        self._header = header
+        self._encoding = header.encodings[0]
+
+    def _placement(self, counters: Ints) -> Placement:
+        centres = (0, 0)
+        if self.head and "siemens" in self._header.vendor.lower():
+            # This converter's header ignores partial Fourier; the lines carry the true centres.
+            centres = self.head.idx.user[6], self.head.idx.user[5]
+        return Placement(self._encoding, counters, centres)
+
+    def is_complete(self) -> bool:
+        """Say whether the volume has every line that the header leads one to expect."""
+        if not self.imaging.records or len(self.averages) < self._encoding.averages:
+            return False
+        counters = np.array([(line.z, line.y) for line in self.imaging.records])
+        return self._placement(counters).is_complete(counters)
+
+    def _calibration_readout(self, readout: Readout) -> Readout:
+        if not 0 < self.calibration_space < len(self._header.encodings):
+            return readout
+        own = self._header.encodings[self.calibration_space]
+        for axis, name in enumerate("zy"):
+            fov, imaging_fov = own.encoded.fov[axis], self._encoding.encoded.fov[axis]
+            encoded = min(own.encoded.matrix[axis], self._encoding.encoded.matrix[axis]) > 2
+            if encoded and fov and imaging_fov and abs(fov / imaging_fov - 1) > 0.01:
+                raise ExactGrappaError(
+                    f"along {name}, the calibration scan's field of view is {fov:g} mm and the "
+                    f"image's is {imaging_fov:g} mm; GRAPPA needs them equal"
+                )
+        return readout.in_space(own, self._encoding)
+
+    def _is_separate(self, imaging: Lines, extra: Lines, records: list[Line]) -> bool:
+        mode = self._encoding.calibration_mode
+        if mode in SEPARATE_MODES or self.calibration_space:
+            return True
+        if mode in ("embedded", "interleaved"):
+            return False
+        echoes = {line.echo for line in self.imaging.records}
+        repeats = np.isin(_codes(extra), _codes(imaging)).any()
+        return bool(repeats) or any(line.echo not in echoes for line in records)
+
+    def finish(self, readout: Readout, support: str) -> Volume | Reference:
+        """Return the volume, or only its calibration if it has no imaging lines."""
+        extra, extra_records, extra_variance = self.calibration_only.finish(
+            self._calibration_readout(readout)
+        )
+        if self.head is None:
+            return Reference(self.key, extra.averaged(extra_variance)[0], embedded=False)
+        lines, records, variance = self.imaging.finish(readout)
+        flagged = np.array([line.flagged for line in records])
+        separate = bool(extra_records) and self._is_separate(lines, extra, extra_records)
+        reference = self._reference(lines, flagged, extra, separate)
+
+        if extra_records and not separate:
+            # Where an imaging line exists, a calibration line may be a copy, noise and all.
+            new = ~np.isin(_codes(extra), _codes(lines))
+            lines += extra.subset(new)
+            variance = np.concatenate([variance, extra_variance[new]])
+            records += [line for line, kept in zip(extra_records, new, strict=True) if kept]
+        placement = self._placement(lines.positions)
+        geometry = Geometry.of(self._encoding, placement.shape, readout)
+        lines = lines.moved(placement.shift)
+        band = geometry.band()
+        resolved = band[tuple(lines.positions.T)]
+        if not resolved.any():
+            raise ExactGrappaError("no line lies within the reconstructed matrix")
+        lines, variance = lines.subset(resolved).averaged(variance[resolved])
+        rectangle = placement.rectangle() & band
+        sampling = _sampling(lines, variance, rectangle, support)
+
+        echoes = [readout.used(echo) for echo in {line.echo for line in records}]
+        low = max(echo.first for echo in echoes) / readout.length
+        high = min(echo.first + echo.samples - 1 for echo in echoes) / readout.length
+        shutter = not np.array_equal(sampling.support, rectangle)
+        return Volume(
+            self.key, self.head, lines, sampling, shutter, geometry, (low, high), reference
+        )
+
+    def _reference(
+        self, imaging: Lines, flagged: Bools, extra: Lines, separate: bool
+    ) -> Reference | None:
+        if extra.pieces and np.isin(_codes(imaging), _codes(extra))[flagged | (not separate)].any():
+            flagged = np.zeros_like(flagged)  # The calibration lines are a block of their own.
+        elif extra.pieces and not separate and not flagged.any():
+            # Only the lines between the lattice are flagged, so take the lattice among them.
+            low, high = extra.positions.min(axis=0), extra.positions.max(axis=0)
+            flagged = ((imaging.positions >= low) & (imaging.positions <= high)).all(axis=1)
+        lines = imaging.subset(flagged) + extra
+        if not lines.pieces:
+            return None
+        return Reference(self.key, lines.averaged(np.ones(len(lines.positions)))[0], not separate)
+
+
+def _sampling(lines: Lines, variance: Reals, rectangle: Bools, support: str) -> Sampling:
+    mask = lines.mask(rectangle.shape)
+    by_position = np.zeros(mask.shape)
+    by_position[tuple(lines.positions.T)] = variance
+    return Sampling(mask, find_support(mask, rectangle, support), by_position)

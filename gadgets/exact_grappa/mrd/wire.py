@@ -1,0 +1,168 @@
+"""The ISMRMRD streaming protocol, with every size checked before its bytes are read.
+
+The readers of `gadgetron` and `ismrmrd` trust the sizes, and spin on a dead peer.
+"""
+
+import ctypes
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+from xml.etree.ElementTree import ParseError
+
+import ismrmrd
+import numpy as np
+
+from ..core.errors import ExactGrappaError
+from ..core.limits import MAX_XML_BYTES, check_limit
+from .safe_xml import clean_xml, parse_xml
+from .sorter import check_line_size
+
+CONFIG_NAME, CONFIG_TEXT, HEADER, CLOSE, TEXT, ERROR = 1, 2, 3, 4, 5, 8
+ACQUISITION, IMAGE, WAVEFORM = 1008, 1022, 1026
+DEFAULT_MESSAGE_BYTES = 2**31
+
+_NAME_BYTES = 1024
+_READ_STEP = 2**22
+_PIXELS = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<c8", 8: "<c16"}
+
+
+class EndOfStreamError(ExactGrappaError):
+    """The bytes ended before the close message."""
+
+    def __init__(self, between_messages: bool) -> None:
+        where = "without a close message" if between_messages else "in the middle of a message"
+        super().__init__(f"the stream was cut short: it ended {where}")
+        self.between_messages = between_messages
+
+
+@dataclass(frozen=True)
+class Control:
+    """A message that is not data: a configuration, the header, text, an error, or the close."""
+
+    kind: int
+    body: bytes = b""
+
+    @property
+    def text(self) -> str:
+        """The body up to its first NUL."""
+        return self.body.partition(b"\0")[0].decode(errors="replace")
+
+
+Message = Control | ismrmrd.Acquisition | ismrmrd.Waveform | ismrmrd.Image
+
+
+def is_close(message: object) -> bool:
+    """Say whether a message ends the stream."""
+    return isinstance(message, Control) and message.kind == CLOSE
+
+
+class Readable(Protocol):
+    """A binary file, or a socket's `makefile`."""
+
+    def read(self, size: int, /) -> bytes:
+        """Return up to `size` bytes; none at the end."""
+        ...
+
+
+def _exactly(source: Readable, size: int, first: bool = False) -> bytearray:
+    """Read in steps, so that memory follows the bytes that arrive and not the size claimed."""
+    data = bytearray()
+    while len(data) < size:
+        if not (part := source.read(min(size - len(data), _READ_STEP))):
+            raise EndOfStreamError(between_messages=first and not data)
+        data += part
+    return data
+
+
+def _sized(source: Readable, length_bytes: int, limit: int) -> bytes:
+    size = int.from_bytes(_exactly(source, length_bytes), "little")
+    check_limit("the size of a text message in bytes", size, min(limit, MAX_XML_BYTES))
+    return bytes(_exactly(source, size))
+
+
+def _payload(source: Readable, size: int, limit: int) -> bytearray:
+    check_limit("the size of a message in bytes", size, limit)
+    return _exactly(source, size)
+
+
+def _acquisition(source: Readable, limit: int) -> ismrmrd.Acquisition:
+    kind = ismrmrd.AcquisitionHeader
+    head = kind.from_buffer_copy(_exactly(source, ctypes.sizeof(kind)))
+    coils, samples, axes = head.active_channels, head.number_of_samples, head.trajectory_dimensions
+    check_line_size(coils, samples)
+    check_limit("the number of trajectory dimensions", axes, 16)
+    body = _payload(source, 4 * samples * axes + 8 * coils * samples, limit)
+    values = np.frombuffer(body, np.float32)
+    trajectory = values[: samples * axes].reshape(samples, axes)
+    data = values[samples * axes :].view(np.complex64).reshape(coils, samples)
+    return ismrmrd.Acquisition(head, data, trajectory)
+
+
+def _waveform(source: Readable, limit: int) -> ismrmrd.Waveform:
+    raw = _exactly(source, ctypes.sizeof(ismrmrd.WaveformHeader))
+    head = ismrmrd.WaveformHeader.from_buffer_copy(raw)
+    body = _payload(source, 4 * head.channels * head.number_of_samples, limit)
+    waveform = ismrmrd.Waveform(bytes(raw))
+    waveform.data[:] = np.frombuffer(body, np.uint32).reshape(waveform.data.shape)
+    return waveform
+
+
+def parse_attributes(raw: bytes) -> ismrmrd.Meta:
+    """Read the attributes of an image."""
+    what = "an image's attribute text"
+    if not (text := clean_xml(raw, what)):
+        return ismrmrd.Meta()
+    parse_xml(text, what)
+    try:
+        return ismrmrd.Meta.deserialize(text)
+    except (AssertionError, ParseError):
+        raise ExactGrappaError(f"{what} is not an ismrmrdMeta document") from None
+
+
+def _image(source: Readable, limit: int) -> ismrmrd.Image:
+    kind = ismrmrd.ImageHeader
+    head = kind.from_buffer_copy(_exactly(source, ctypes.sizeof(kind)))
+    if head.data_type not in _PIXELS:
+        raise ExactGrappaError(f"an image has the unknown data type {head.data_type}")
+    meta = parse_attributes(_sized(source, 8, limit))
+    dtype = np.dtype(_PIXELS[head.data_type])
+    x, y, z = head.matrix_size
+    body = _payload(source, head.channels * z * y * x * dtype.itemsize, limit)
+    data = np.frombuffer(body, dtype).reshape(head.channels, z, y, x)
+    if dtype == np.int32:
+        data = data.astype(np.float64)  # ismrmrd has no type for these, and float64 holds them.
+    return ismrmrd.Image(head, meta=meta, data=data)
+
+
+def read_message(source: Readable, limit: int = DEFAULT_MESSAGE_BYTES) -> Message:
+    """Read one message of at most `limit` bytes."""
+    kind = int.from_bytes(_exactly(source, 2, first=True), "little")
+    if kind == ACQUISITION:
+        return _acquisition(source, limit)
+    if kind == IMAGE:
+        return _image(source, limit)
+    if kind == WAVEFORM:
+        return _waveform(source, limit)
+    if kind == CLOSE:
+        return Control(kind)
+    if kind == CONFIG_NAME:
+        return Control(kind, bytes(_exactly(source, _NAME_BYTES)).partition(b"\0")[0])
+    if kind in (CONFIG_TEXT, HEADER, TEXT, ERROR):
+        return Control(kind, _sized(source, 8 if kind == ERROR else 4, limit))
+    raise ExactGrappaError(f"message type {kind} is not one of the ISMRMRD messages read here")
+
+
+def write_message(write: Callable[[bytes], object], message: Message) -> None:
+    """Write one message. `write` must take all the bytes that it is given."""
+    if not isinstance(message, Control):
+        kinds = {ismrmrd.Acquisition: ACQUISITION, ismrmrd.Image: IMAGE, ismrmrd.Waveform: WAVEFORM}
+        write(struct.pack("<H", kinds[type(message)]))
+        message.serialize_into(lambda part: write(bytes(part)))
+    elif message.kind == CLOSE:
+        write(struct.pack("<H", CLOSE))
+    elif message.kind == CONFIG_NAME:
+        write(struct.pack(f"<H{_NAME_BYTES - 1}sx", CONFIG_NAME, message.body))
+    else:
+        layout = "<HQ" if message.kind == ERROR else "<HI"
+        write(struct.pack(layout, message.kind, len(message.body)) + message.body)

@@ -1,0 +1,44 @@
+"""The `gfactor` gadget: the exact maps, from the same model as the image."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from weakref import WeakKeyDictionary
+
+import ismrmrd
+
+from ..core.maps import Maps, exact_maps
+from ..core.model import Model
+from ..core.parallel import working
+from ..core.sos import sos_maps
+from ..mrd import images
+from .context import Context
+from .message import CalibratedVolume
+
+WANTED = images.PREFIX + "Maps"
+"""The attribute that lists the maps asked for, which `snr` reads."""
+
+
+def gfactor(volumes: Iterable[CalibratedVolume], context: Context) -> Iterator[ismrmrd.Image]:
+    """Turn calibrated volumes into maps."""
+    known: WeakKeyDictionary[Model, Maps] = WeakKeyDictionary()
+
+    def maps_of(volume: CalibratedVolume) -> list[ismrmrd.Image]:
+        settings, model = volume.settings(context.properties), volume.model
+        with working(settings.threads):
+            if model.combination is None:
+                maps = sos_maps(model, volume.lines)
+            else:
+                maps = known[model] = known.get(model) or exact_maps(model)
+        outputs = {
+            images.GFACTOR: maps.gfactor if "gfactor" in settings.maps else None,
+            images.NOISE: maps.noise if {"noise", "snr"} & set(settings.maps) else None,
+            images.EFFECTIVE_VARIANCE: maps.effective_variance,
+            images.EFFECTIVE_COILS: maps.effective_coils,
+        }
+        return [
+            volume.template.image(series, data, **{WANTED: ",".join(settings.maps)})
+            for series, data in outputs.items()
+            if data is not None
+        ]
+
+    return chain.from_iterable(map(maps_of, volumes))

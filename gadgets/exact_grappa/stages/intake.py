@@ -1,0 +1,116 @@
+"""The quick half of `calibrate`: each volume with its calibration and noise, nothing fitted yet."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import ismrmrd
+
+from ..core.calibration import Calibration
+from ..core.errors import ExactGrappaError
+from ..core.settings import parse_settings
+from ..mrd.references import References, Source
+from ..mrd.sorter import Sorter
+from ..mrd.volume import Volume
+from .context import Context
+from .noise_choice import Noise, NoiseChoice
+
+_MOST_WARNINGS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A volume, ready for its weights."""
+
+    volume: Volume
+    source: Source
+    calibration: Calibration
+    reused: bool
+    """Whether an earlier volume had this calibration."""
+    noise: Noise
+
+
+class Intake:
+    """Reads one scan. `sorter` and `warnings` tell what it has seen so far."""
+
+    def __init__(self, context: Context) -> None:
+        self.settings = parse_settings(context.properties)
+        self.sorter = Sorter(context.header, self.settings, context.buffer_limit)
+        self.warnings: list[str] = []
+        self._context = context
+        self._references = References(context.buffer_limit)
+        self._noise = NoiseChoice(
+            context, self.settings.noise_source, self.sorter.prescan, self.warn
+        )
+        self._latest: dict[int, tuple[Source, Calibration, Noise]] = {}
+        self._kinds: set[str] = set()
+
+    def warn(self, text: str) -> None:
+        """Report a warning once."""
+        if text not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
+            self.warnings.append(text)
+            self._context.report(logging.WARNING, text)
+
+    def _announce(self, volume: Volume, source: Source) -> None:
+        notes = {
+            "centre": f"no line is flagged as calibration; using the fully sampled centre, "
+            f"{len(source.lines.positions)} lines",
+            "time average": "no calibration lines; calibrating on the time average",
+        }
+        if source.kind in notes.keys() - self._kinds and volume.sampling.missing.any():
+            self._kinds.add(source.kind)
+            self._context.report(logging.INFO, notes[source.kind])
+
+    def _job(self, volume: Volume, source: Source) -> Job:
+        readout = self.sorter.readout
+        assert readout is not None
+        last_source, calibration, earlier = self._latest.get(volume.key.slice, (None, None, None))
+        reused = last_source is source
+        noise = self._noise.choose(volume, readout, earlier if reused else None)
+        if calibration is None or not reused:
+            self._announce(volume, source)
+            calibration = Calibration(
+                source.lines,
+                noise.covariance,
+                volume.geometry.grid,
+                self.settings,
+                self.warn,
+                predecessor=calibration,
+            )
+        self._latest[volume.key.slice] = source, calibration, noise
+        return Job(volume, source, calibration, reused, noise)
+
+    def _finished(self, messages: Iterable[object]) -> Iterator[tuple[Volume, Source]]:
+        sorter = self.sorter
+        for message in messages:
+            if isinstance(message, ismrmrd.Acquisition):
+                finished = sorter.add(message)
+                while finished:  # Popping lets go of each volume once it is sent.
+                    yield from self._references.add(finished.pop(0), sorter.has_flagged_calibration)
+            else:
+                kind = "waveform" if isinstance(message, ismrmrd.Waveform) else "other"
+                sorter.set_aside[kind] += 1
+        if self._context.noise_store and sorter.prescan.line_count:
+            self._context.noise_store.remember(sorter.prescan)
+        for item in sorter.close():
+            yield from self._references.add(item, sorter.has_flagged_calibration)
+        yield from self._references.close(sorter.has_flagged_calibration)
+
+    def jobs(self, messages: Iterable[object]) -> Iterator[Job]:
+        """Yield each volume as soon as it is finished."""
+        for pair in self._finished(messages):
+            yield self._job(*pair)
+            del pair
+        if aside := self.sorter.set_aside:
+            counts = ", ".join(f"{count} {kind}" for kind, count in sorted(aside.items()))
+            self._context.report(logging.INFO, f"set aside as not image data: {counts}")
+        if self.sorter.coils:
+            return
+        if not self.sorter.prescan.line_count:
+            raise ExactGrappaError("the scan has no imaging lines")
+        if self._context.noise_store is None:
+            raise ExactGrappaError(
+                "the scan holds only noise; pass it with --noise to the scan that it belongs to"
+            )
+        kept = "is kept for later scans" if self.sorter.prescan.measurement_id else "has no ID"
+        self._context.report(logging.INFO, f"the scan holds only noise, which {kept}")

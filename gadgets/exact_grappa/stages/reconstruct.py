@@ -1,0 +1,23 @@
+"""The `reconstruct` gadget: the combined image."""
+
+from collections.abc import Iterable, Iterator
+
+import ismrmrd
+
+from ..core.parallel import working
+from ..core.reconstruction import reconstruct_image
+from ..mrd.images import IMAGE
+from .context import Context
+from .message import CalibratedVolume
+
+
+def _image(volume: CalibratedVolume, context: Context) -> ismrmrd.Image:
+    settings = volume.settings(context.properties)
+    with working(settings.threads):
+        image = reconstruct_image(volume.model, volume.lines, settings.image == "magnitude")
+    return volume.template.image(IMAGE, image)
+
+
+def reconstruct(volumes: Iterable[CalibratedVolume], context: Context) -> Iterator[ismrmrd.Image]:
+    """Turn calibrated volumes into images."""
+    return map(lambda volume: _image(volume, context), volumes)
