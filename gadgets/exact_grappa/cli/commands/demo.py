@@ -1,0 +1,49 @@
+"""`exact-grappa demo`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..options import Force, chosen_chain
+from ..terminal import progress_bars, report
+
+
+def command(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path("demo"),
+    force: Force = False,
+) -> None:
+    """Simulate a 3D scan, reconstruct it, and draw the result."""
+    import numpy as np
+
+    from ...core.output import atomic_output, check_output
+    from ...hosts.chain import DEFAULT_CHAIN
+    from ...hosts.replay import replay_file
+    from ...mrd.images import GFACTOR, IMAGE, PREFIX
+    from ...mrd.result_file import read_result
+    from ...study.demo_picture import draw_demo, inside_object
+    from ...study.simulate import Simulation
+
+    raw, result, picture = (out / name for name in ("raw.h5", "result.h5", "demo.png"))
+    for path in (raw, result, picture):
+        check_output(path, force)
+    scan = Simulation((96, 96, 64), coils=16, pattern="caipi:2x2:1", calibration=(20, 16))
+    with atomic_output(raw, force) as partial:
+        scan.write(partial)
+    start = time.perf_counter()
+    with progress_bars() as bars:
+        chain = chosen_chain(DEFAULT_CHAIN, None)
+        replay_file(raw, result, chain, report, force=force, progress=bars)
+    seconds = time.perf_counter() - start
+
+    series = read_result(result).series
+    image, gfactor = (series[kind.number][0] for kind in (IMAGE, GFACTOR))
+    with atomic_output(picture, force) as partial:
+        draw_demo(partial, scan.mask, image.data[0], gfactor.data[0])
+    g = gfactor.data[inside_object(image.data)]
+    acceleration = float(gfactor.meta[PREFIX + "EffectiveAcceleration"])
+    print(f"Simulated {' x '.join(map(str, scan.matrix))}, {scan.coils} coils, CAIPIRINHA 2 x 2")
+    print(f"Effective acceleration {acceleration:.2f}; image and exact maps in {seconds:.1f} s")
+    print(f"g in the object: mean {g.mean():.2f}, 95th percentile {np.percentile(g, 95):.2f}")
+    print(f"Wrote {raw}, {result} and {picture}")

@@ -1,0 +1,36 @@
+"""`exact-grappa gfactor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..options import Force
+from ..terminal import progress_bars
+
+
+def command(
+    model: Annotated[Path, Argument(metavar="MODEL.npz", help="Weights, noise and combination.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="MAPS.npz", help="Gets `gfactor` and `noise`.")
+    ],
+    force: Force = False,
+) -> None:
+    """Compute exact maps for weights fitted elsewhere."""
+    import numpy as np
+
+    from ...core.maps import exact_maps
+    from ...core.model_file import load_model
+    from ...core.output import atomic_output
+    from ...core.parallel import working
+
+    loaded = load_model(model)
+    with atomic_output(output, force, [model]) as partial:
+        with progress_bars() as bars, working(progress=bars):
+            maps = exact_maps(loaded)
+        with partial.open("wb") as stream:
+            np.savez(stream, gfactor=maps.gfactor, noise=maps.noise)
+    print(
+        f"{output}: effective acceleration {loaded.acceleration:.2f}, "
+        f"g from {maps.gfactor.min():.2f} to {maps.gfactor.max():.2f}"
+    )

@@ -1,0 +1,65 @@
+"""The `exact-grappa` command: finds the subcommands, and turns failures into exit statuses."""
+
+import pkgutil
+import signal
+import sys
+import traceback
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from ..core.errors import UsageError, describe
+from ..version import VERSION
+from . import commands
+
+_VERBOSE = "--verbose"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"exact-grappa {VERSION}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+    verbose: Annotated[
+        bool, typer.Option(_VERBOSE, help="Add the traceback to a failure. Goes anywhere.")
+    ] = False,
+) -> None:
+    """GRAPPA reconstruction with exact g-factor maps. Research software, not a medical device."""
+
+
+def _application() -> typer.Typer:
+    application = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_options)
+    for module in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{module.name}").command
+        application.command(module.name.replace("_", "-"))(command)
+    return application
+
+
+def _terminate(number: int, _: object) -> None:
+    sys.exit(128 + number)  # Unwinding removes partial outputs.
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        _application()([word for word in arguments if word != _VERBOSE], prog_name="exact-grappa")
+    except Exception as error:
+        if _VERBOSE in arguments:
+            traceback.print_exc()
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,0 +1,1 @@
+"""Tools around the reconstruction: simulation, validation, planning and reports."""
