@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and image error. They are not tests."""
