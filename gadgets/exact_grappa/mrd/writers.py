@@ -37,6 +37,7 @@ def scan_writer(
             if waiting:
                 stored.resize(len(stored) + len(block), axis=0)
                 stored[-len(block) :] = block
+                file.flush()  # Should the process be killed, the file is whole up to here.
             waiting.clear()
 
         def append(message: ismrmrd.Acquisition | ismrmrd.Waveform) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from ..core.parallel import working
 from ..core.settings import check_properties, parse_settings
 from .calibrate import calibrate
+from .console import console, volumes_only
 from .context import Context
 from .gfactor import gfactor
 from .reconstruct import reconstruct
@@ -22,11 +23,13 @@ class Gadget:
     gives: str
 
 
+CALIBRATED = "calibrated volumes"
 GADGETS = {
-    "calibrate": Gadget(calibrate, "acquisitions", "calibrated volumes"),
-    "reconstruct": Gadget(reconstruct, "calibrated volumes", "images"),
-    "gfactor": Gadget(gfactor, "calibrated volumes", "images"),
-    "snr": Gadget(snr, "images", "images"),
+    "calibrate": Gadget(calibrate, "acquisitions", CALIBRATED),
+    "reconstruct": Gadget(reconstruct, CALIBRATED, "images"),
+    "gfactor": Gadget(gfactor, CALIBRATED, "images"),
+    "snr": Gadget(lambda images, context: snr(volumes_only(images), context), "images", "images"),
+    "console": Gadget(console, "images", "images"),
 }
 
 

@@ -1,0 +1,38 @@
+"""`exact-grappa install-chains`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..options import Force
+
+
+def command(
+    home: Annotated[
+        Path | None,
+        Argument(
+            metavar="[HOME]",
+            help="Gadgetron's home. Default: $GADGETRON_HOME, or that of the gadgetron on PATH.",
+        ),
+    ] = None,
+    connect: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GADGET=HOST:PORT",
+            help="Reach this gadget where `listen` runs it, instead of starting it. Repeatable.",
+        ),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Install the chains into a Gadgetron."""
+    from ...hosts.install import config_folder, install_chains, parse_connections
+
+    addresses = parse_connections(connect or ())
+    for path in install_chains(config_folder(home), addresses, force):
+        print(path)
+    print(
+        "Gadgetron starts gadgets with the first python on its PATH, so start it with:\n"
+        f'  PATH="{Path(sys.executable).parent}:$PATH" gadgetron'
+    )

@@ -1,0 +1,30 @@
+"""`exact-grappa listen`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from ...core.errors import UsageError, quoted
+from ...hosts.limits import GADGET_LIMITS, MEBIBYTE
+from .. import serving
+
+
+def command(
+    gadget: Annotated[
+        str, Argument(metavar="GADGET", help="calibrate, reconstruct, gfactor, snr or console.")
+    ],
+    port: serving.Port = serving.DEFAULT_PORT,
+    host: serving.Host = serving.LOOPBACK,
+    max_message: serving.MaxMessage = GADGET_LIMITS.message_bytes // MEBIBYTE,
+    max_buffer: serving.MaxBuffer = GADGET_LIMITS.buffer_bytes // MEBIBYTE,
+    max_connections: serving.MaxConnections = GADGET_LIMITS.connections,
+    idle_timeout: serving.IdleTimeout = GADGET_LIMITS.idle_seconds,
+) -> None:
+    """Run one gadget on a port, for a Gadgetron chain's <connect>."""
+    from ...hosts.gadgetron import GadgetService
+    from ...stages.registry import GADGETS
+
+    if gadget not in GADGETS:
+        raise UsageError(f"no gadget {quoted(gadget)}; valid: {', '.join(GADGETS)}")
+    limits = serving.chosen_limits(max_message, max_buffer, max_connections, idle_timeout)
+    serving.run_until_signalled(GadgetService(gadget, limits.buffer_bytes), host, port, limits)

@@ -1,0 +1,58 @@
+"""`exact-grappa send`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ...hosts.limits import Limits
+from ..options import Assignments, Force, RawScan, assigned
+from ..serving import DEFAULT_PORT, LOOPBACK, positive
+from ..terminal import progress_bars, report
+
+
+def command(
+    source: RawScan,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.h5", help="The result.")],
+    host: Annotated[str, Option(help="Where `serve` or Gadgetron runs.")] = LOOPBACK,
+    port: Annotated[int, Option(min=1, max=65535, help="Its port.")] = DEFAULT_PORT,
+    chain: Annotated[
+        str, Option(metavar="NAME_OR_XML", help="A chain that the server has, or a file to send.")
+    ] = "exact_grappa",
+    assignments: Assignments = None,
+    tr: Annotated[
+        float | None, Option(metavar="MS", help="Send one line every MS milliseconds.")
+    ] = None,
+    timeout: Annotated[
+        float, Option(metavar="SECONDS", help="Give up when nothing has moved for this long.")
+    ] = Limits.idle_seconds,
+    force: Force = False,
+) -> None:
+    """Play the scanner: stream a raw scan to a server, and write what comes back."""
+    from ...core.output import atomic_output
+    from ...hosts.client import stream_scan
+    from ...hosts.replay import counted
+    from ...mrd.scan_file import open_scan
+    from ...mrd.writers import result_writer
+
+    with (
+        open_scan(source) as scan,
+        atomic_output(output, force, [source, Path(chain)]) as partial,
+        result_writer(partial, scan.header.xml) as append,
+        progress_bars() as bars,
+    ):
+        delivery = stream_scan(
+            (host, port),
+            scan.header.xml,
+            counted(scan, bars),
+            append,
+            chain=chain,
+            settings=assigned(assignments),
+            repetition_time=0 if tr in (None, 0) else positive("--tr", tr) / 1000,
+            timeout=positive("--timeout", timeout),
+            report=report,
+        )
+    summary = f"{output}: {delivery.lines} lines sent, {delivery.images.total()} images received"
+    if delivery.lines:
+        summary += f", done {delivery.closed_at - delivery.last_line_at:.2f} s after the last line"
+    print(summary + (f"; at most {1000 * delivery.most_behind:.0f} ms behind" if tr else ""))

@@ -1,0 +1,39 @@
+"""`exact-grappa serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ...hosts.limits import MEBIBYTE, Limits
+from .. import serving
+
+
+def command(
+    host: serving.Host = serving.LOOPBACK,
+    port: serving.Port = serving.DEFAULT_PORT,
+    chains: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="DIR",
+            exists=True,
+            file_okay=False,
+            help="A folder of further chains that clients may name. Repeatable.",
+        ),
+    ] = None,
+    save_raw: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep each scan here as an ISMRMRD file.")
+    ] = None,
+    max_message: serving.MaxMessage = Limits.message_bytes // MEBIBYTE,
+    max_buffer: serving.MaxBuffer = Limits.buffer_bytes // MEBIBYTE,
+    max_connections: serving.MaxConnections = Limits.connections,
+    idle_timeout: serving.IdleTimeout = Limits.idle_seconds,
+) -> None:
+    """Accept scanners and clients over the ISMRMRD streaming protocol, with no Gadgetron."""
+    from ...hosts.raw_copy import prepare_folder
+    from ...hosts.server import ScanService
+
+    limits = serving.chosen_limits(max_message, max_buffer, max_connections, idle_timeout)
+    if save_raw:
+        prepare_folder(save_raw)
+    serving.run_until_signalled(ScanService(limits, chains or (), save_raw), host, port, limits)

@@ -1,0 +1,128 @@
+"""The `console` gadget, last in a chain: integer slices, since a console cannot show floats."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import ismrmrd
+import numpy as np
+
+from ..core.arrays import Reals
+from ..core.errors import ExactGrappaError
+from ..mrd.header import ScanHeader
+from ..mrd.images import GFACTOR, IMAGE, PREFIX, SERIES, Attributes, Series
+from ..mrd.safe_xml import clean_xml, parse_xml
+from .context import Context
+
+GFACTOR_SCALE = 100
+"""As in Gadgetron's own g-factor slices."""
+_DEFAULT_BITS = 12
+_HEADROOM = 2
+"""Left above a series' first volume, so that later ones can keep its scale."""
+_WINDOW_PERCENTILE = 99.5
+
+
+def _only_volume(image: object) -> ismrmrd.Image:
+    if not (
+        isinstance(image, ismrmrd.Image)
+        and image.image_series_index in SERIES
+        and image.data.dtype.kind in "fc"
+        and image.channels == 1
+    ):
+        raise ExactGrappaError(
+            "snr and console take the float volumes of reconstruct and gfactor; put them after "
+            "the merge, with console last"
+        )
+    return image
+
+
+def volumes_only(images: Iterable[object]) -> Iterator[ismrmrd.Image]:
+    """Pass on the float volumes of the known series, and refuse anything else."""
+    return map(_only_volume, images)
+
+
+def _largest_pixel(header: ScanHeader) -> int:
+    """A scanner that can store more than 12 bits says so in the user parameter BitsStored."""
+    root = parse_xml(clean_xml(header.xml, "the header"), "the header")
+    stated = root.findtext("userParameters/userParameterLong[name='BitsStored']/value", "").strip()
+    return 2 ** (int(stated) if stated in map(str, range(12, 17)) else _DEFAULT_BITS) - 1
+
+
+def _round_scale(most: float) -> float:
+    """Return the largest 1, 2 or 5 times a power of ten that does not exceed `most`."""
+    power = math.floor(math.log10(most))
+    candidates = (float(f"{digit}e{e}") for e in (power - 1, power) for digit in (1, 2, 5))
+    return max(scale for scale in candidates if scale <= most)
+
+
+def _display(series: Series, pixels: Reals, scale: float) -> Attributes:
+    """Return the attributes that tell a console how to show a volume's stored `pixels`."""
+    lit = pixels[pixels > 0]
+    width = max(2, math.ceil(np.percentile(lit, _WINDOW_PERCENTILE))) if lit.size else 2
+    description = series.name.upper()
+    attributes = {
+        "DataRole": "Image" if series == IMAGE else "Quantitative",
+        "SequenceDescriptionAdditional": description,
+        "GADGETRON_SeqDescription": description,
+        "GADGETRON_ScaleRatio": f"{scale:g}",
+        "GADGETRON_WindowCenter": str(width // 2),
+        "GADGETRON_WindowWidth": str(width),
+        "Keep_image_geometry": "1",
+    }
+    slope = 1.0
+    if series != IMAGE:
+        slope = 1 / scale
+        attributes |= {"RescaleSlope": f"{slope:g}", "RescaleIntercept": "0"}
+    # As in DICOM, this window applies after the rescaling.
+    return attributes | {
+        "WindowCenter": f"{width // 2 * slope:g}",
+        "WindowWidth": f"{width * slope:g}",
+    }
+
+
+def _slices(
+    volume: ismrmrd.Image, pixels: Reals, attributes: Attributes, first_index: int
+) -> Iterator[ismrmrd.Image]:
+    """Yield (z, y, x) `pixels` slice by slice. A volume's position is that of slice z // 2."""
+    head, count = volume.getHead(), len(pixels)
+    centre, normal = np.array(head.position), np.array(head.slice_dir)
+    thickness = head.field_of_view[2] / count
+    directions = {
+        "ImageRowDir": [f"{value:.9f}" for value in head.read_dir],
+        "ImageColumnDir": [f"{value:.9f}" for value in head.phase_dir],
+    }
+    head.field_of_view[2], head.image_type = thickness, ismrmrd.IMTYPE_MAGNITUDE
+    for index, plane in enumerate(pixels):
+        head.position[:] = centre + (index - count // 2) * thickness * normal
+        head.slice = (volume.slice * count + index) % 2**16
+        head.image_index = (first_index + index) % 2**16
+        meta = ismrmrd.Meta({**volume.meta, **attributes, **directions})
+        yield ismrmrd.Image(head, meta=meta, data=plane[None, None])
+
+
+def console(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Image]:
+    """Turn volumes into uint16 slices: pixel = round(value * GADGETRON_ScaleRatio).
+
+    A series keeps one scale for as long as its volumes fit. Only g, whose scale is fixed, clips.
+    """
+    top = _largest_pixel(context.header)
+    scales: dict[Series, float] = {GFACTOR: GFACTOR_SCALE}
+    sent: Counter[Series] = Counter()
+    for volume in volumes_only(images):
+        series, values = SERIES[volume.image_series_index], abs(volume.data[0]).astype(float)
+        if not math.isfinite(peak := float(values.max())):
+            raise ExactGrappaError(f"the {series.name} volume holds NaN or infinity")
+        if np.iscomplexobj(volume.data) and not sent[series]:
+            context.report(logging.WARNING, "console slices hold the magnitude, and no phase")
+        if series != GFACTOR and peak and peak * scales.get(series, math.inf) > top:
+            scales[series] = _round_scale(top / _HEADROOM / peak)
+        scale = scales.get(series, 1.0)
+        rounded = np.rint(values * scale)
+        pixels = np.minimum(rounded, top).astype(np.uint16)
+        attributes = dict(_display(series, pixels, scale))
+        if clipped := int((rounded > top).sum()):
+            attributes[PREFIX + "ClippedVoxels"] = str(clipped)
+            context.report(logging.WARNING, f"{clipped} voxels of g are clipped at {top / scale:g}")
+        yield from _slices(volume, pixels, attributes, sent[series] + 1)
+        sent[series] += len(pixels)
