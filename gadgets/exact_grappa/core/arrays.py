@@ -1,5 +1,6 @@
 """Array types, and the few array helpers that several modules share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def as_real(values: Complexes) -> Reals:
 
 def mix(matrix: Reals, values: Complexes, axis: int) -> Complexes:
     """Apply a real (new, old) matrix along an axis of `values` other than the last."""
-    flat = as_real(values).reshape(*values.shape[: axis + 1], -1)
+    trailing = 2 * math.prod(values.shape[axis + 1 :])
+    flat = as_real(values).reshape(*values.shape[: axis + 1], trailing)
     mixed = (matrix.astype(flat.dtype, copy=False) @ flat).view(values.dtype)
     return mixed.reshape(*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
 

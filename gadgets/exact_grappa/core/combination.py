@@ -9,8 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import Complexes, Reals, real_dot
+from .arrays import Complexes, Reals, as_real, mix, real_dot
 from .grid import Grid
+from .spline import Spline
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,57 +44,48 @@ class VoxelSlab:
 
 @dataclass(frozen=True, eq=False)
 class SplineSlab:
-    """m[x, y, z] = scale[x, y, z] * sum_node spline[z, node] * nodes[x, y, node]."""
+    """m[x, y, z] = scale[x, y, z] * sum_node spline.matrix[z, node] * nodes[x, y, node]."""
 
     nodes: Complexes
     """(x, y, node, coil), contiguous."""
-    spline: Reals
-    """(z, node), non-zero at no more than two neighbouring nodes in each row."""
+    spline: Spline
     scale: Complexes
     """(x, y, z)."""
 
     def vectors(self) -> Complexes:
         """Return m, (x, y, z, coil)."""
-        return self.scale[..., None] * (self.spline @ self.nodes)
+        return self.scale[..., None] * mix(self.spline.matrix, self.nodes, 2)
 
     def combine(self, images: Complexes) -> Complexes:
         """Return the sum over coils of m times (x, y, z, coil) `images`, (x, y, z)."""
-        by_node = images @ self.nodes.swapaxes(2, 3)
-        z = np.arange(len(self.spline))
-        low = (self.spline > 0).argmax(axis=1)
-        high = np.minimum(low + 1, self.spline.shape[1] - 1)
-        share = self.spline[z, low]
-        return self.scale * (by_node[..., z, low] * share + by_node[..., z, high] * (1 - share))
+        total = np.empty(self.scale.shape, images.dtype)
+        for run in self.spline.runs:
+            by_node = images[:, :, run.voxels] @ self.nodes[:, :, run.nodes].swapaxes(2, 3)
+            total[..., run.voxels] = np.einsum("xyzn,zn->xyz", by_node, run.shares)
+        return total * self.scale
 
     def form(self, weighted: Complexes) -> Reals:
         """Return m^T H conj(m), (x, y, z), from `weighted` = nodes @ H, for a Hermitian H."""
         nodes = self.nodes.astype(weighted.dtype, copy=False)
-        return spline_form(weighted, nodes, self.spline) * abs(self.scale) ** 2
+        same, adjacent = real_dot(weighted, nodes), real_dot(weighted[:, :, :-1], nodes[:, :, 1:])
+        return self.spline.hermitian_form(same, adjacent) * abs(self.scale) ** 2
 
     def lag_form(self, weighted: Complexes, waves: Complexes) -> Reals:
         """Return Re sum_k waves[k, z] m^T H_k conj(m), (x, y, z).
 
         `weighted` is nodes @ H_k, (x, y, node, k, coil).
         """
-        x, y, count, lags, coils = weighted.shape
-        products = weighted.reshape(x, y, count * lags, coils) @ self.nodes.conj().swapaxes(2, 3)
-        first, second = np.nonzero(self.spline.T @ self.spline)
-        index = (first[:, None] * lags + np.arange(lags)) * count + second[:, None]
-        pairs = products.reshape(x * y, -1).take(index.ravel(), axis=1)
-        spline = self.spline.astype(waves.real.dtype)
-        shares = (spline[:, first] * spline[:, second])[:, :, None] * waves.T[:, None, :]
-        shares = np.ascontiguousarray(shares.conj()).reshape(len(spline), -1)
-        total = pairs.view(spline.dtype) @ shares.view(spline.dtype).T
-        return total.reshape(x, y, -1) * abs(self.scale) ** 2
-
-
-def spline_form(first: Complexes, second: Complexes, spline: Reals) -> Reals:
-    """Return a Hermitian product of two (x, y, node, coil) splines at every z, (x, y, z)."""
-    same = real_dot(first, second)
-    adjacent = real_dot(first[:, :, :-1], second[:, :, 1:])
-    spline = spline.astype(same.dtype, copy=False)
-    shares = np.hstack([spline**2, 2 * spline[:, :-1] * spline[:, 1:]])
-    return np.concatenate([same, adjacent], axis=2) @ shares.T
+        x, y, _, _, coils = weighted.shape
+        conjugate = self.nodes.conj().swapaxes(2, 3)
+        total = np.empty(self.scale.shape, waves.real.dtype)
+        for run in self.spline.runs:
+            pairs = weighted[:, :, run.nodes].reshape(x, y, -1, coils) @ conjugate[..., run.nodes]
+            shares = run.shares.astype(total.dtype)
+            factors = np.einsum("za,kz,zb->zakb", shares, waves[:, run.voxels].conj(), shares)
+            factors = as_real(factors.reshape(len(shares), -1))
+            part = as_real(pairs).reshape(x * y, -1) @ factors.T
+            total[..., run.voxels] = part.reshape(x, y, -1)
+        return total * abs(self.scale) ** 2
 
 
 Slab = VoxelSlab | SplineSlab

@@ -1,15 +1,17 @@
 """Walsh's adaptive combination (MRM 43:682), estimated on a coarse grid so that it is smooth."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from .arrays import Complexes, Reals, centred, mix, phasors, ratio, real_dot, unit_phase
 from .coils import Whitening
-from .combination import SplineSlab, spline_form
+from .combination import SplineSlab
 from .grid import Axis, Grid
 from .parallel import for_each, slabs
 from .region import Region
+from .spline import Spline
 
 RESOLUTION = 24
 """The most k-space samples used, and the most vectors kept, along each axis."""
@@ -24,19 +26,34 @@ def _node_positions(lines: int) -> Reals:
     return np.linspace(ends[0], ends[1], min(lines, RESOLUTION))
 
 
-def _spline(axis: Axis) -> Reals:
-    """Return the linear interpolation from an axis's nodes to its voxels, (voxel, node)."""
-    nodes = _node_positions(axis.lines)
-    place = np.interp(axis.positions, nodes, np.arange(len(nodes))).round(6)
-    return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes)))).astype(np.float32)
+@lru_cache(maxsize=16)
+def _spline(axis: Axis) -> Spline:
+    return Spline(_node_positions(axis.lines), axis.positions)
+
+
+def _inner(first: Complexes, second: Complexes) -> Complexes:
+    return np.einsum("...l,...l->...", first, second.conj())
+
+
+def _turns(overlaps: Complexes, axis: int) -> Complexes:
+    """Return phases that align a row of vectors, from the overlap of each with the next.
+
+    Interpolation between aligned vectors cannot cancel.
+    """
+    ones = np.ones([1 if at == axis else n for at, n in enumerate(overlaps.shape)], overlaps.dtype)
+    return np.cumprod(np.concatenate([ones, unit_phase(overlaps)], axis), axis)
 
 
 def _aligned(vectors: Complexes, axis: int) -> Complexes:
-    """Turn each vector's phase to match its predecessor's, so that interpolation cannot cancel."""
     along = np.moveaxis(vectors, axis, 0)
-    turns = np.ones(along.shape[:-1], vectors.dtype)
-    turns[1:] = unit_phase(np.einsum("...l,...l->...", along[:-1], along[1:].conj()))
-    return vectors * np.moveaxis(np.cumprod(turns, axis=0), 0, axis)[..., None]
+    return vectors * np.moveaxis(_turns(_inner(along[:-1], along[1:]), 0), 0, axis)[..., None]
+
+
+def _inner_along_y(first: Complexes, second: Complexes, spline: Spline) -> Complexes:
+    """Return the inner product of two interpolated (x, y node, n, coil) arrays, (x, y, n)."""
+    crossed = _inner(first[:, :-1], second[:, 1:]) + _inner(first[:, 1:], second[:, :-1])
+    at_nodes = np.concatenate([_inner(first, second), crossed], axis=1)
+    return mix(np.hstack([spline.squares, spline.crosses]), at_nodes, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +69,20 @@ class WalshCombination:
 
     def slab(self, grid: Grid, planes: slice) -> SplineSlab:
         """Return m on some x planes of the output grid."""
-        coarse = mix(_spline(grid.x)[planes], self.vectors, 0)
-        s = _aligned(mix(_spline(grid.y), _aligned(coarse, 1), 1), 2)
-        flat = s.reshape(-1, s.shape[-1])
-        matched = (flat @ self.precision.T).reshape(s.shape)
-        spline = _spline(grid.z)
-        size = ratio(np.sqrt(spline_form(s, s, spline)), spline_form(matched, s, spline))
-        phase = unit_phase((flat @ self.reference.conj()).reshape(s.shape[:3]) @ spline.T)
-        return SplineSlab(np.conjugate(matched, out=matched), spline, size * phase)
+        along_y, along_z = _spline(grid.y), _spline(grid.z)
+        s = _aligned(mix(_spline(grid.x).matrix[planes], self.vectors, 0), 1)
+        matched = s @ self.precision.T
+        overlaps = _inner_along_y(s[:, :, :-1], s[:, :, 1:], along_y)
+        turns = _turns(overlaps, 2)
+        between = _inner_along_y(matched[:, :, :-1], s[:, :, 1:], along_y)
+        between *= turns[..., :-1] * turns[..., 1:].conj()
+        norm = along_z.hermitian_form(_inner_along_y(s, s, along_y).real, abs(overlaps))
+        gain = along_z.hermitian_form(_inner_along_y(matched, s, along_y).real, between.real)
+        virtual = turns * mix(along_y.matrix, s @ self.reference.conj(), 1)
+        scale = ratio(np.sqrt(norm), gain) * unit_phase(virtual @ along_z.matrix.T)
+        nodes = mix(along_y.matrix, matched.conj(), 1)
+        nodes *= turns.conj()[..., None]
+        return SplineSlab(nodes, along_z, scale)
 
 
 def _taper(count: int) -> Reals:
@@ -116,7 +139,7 @@ def fit_walsh(
     def iterate_rows(run: slice) -> None:
         covariance = mix(patches[0], local[:, run], 0)
         covariance += floor
-        vector = np.broadcast_to(start, covariance.shape[:-1])
+        vector: Complexes = np.broadcast_to(start, covariance.shape[:-1])
         for _ in range(_ITERATIONS):
             vector = (covariance @ vector[..., None])[..., 0]
             vector = ratio(vector, np.sqrt(real_dot(vector, vector))[..., None])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.linalg
 
-from .arrays import Bools, Complexes, Ints, as_real, centred, distinct_rows, phasors
+from .arrays import Bools, Complexes, Ints, as_real, centred, distinct_rows, phasors, real_dot
 from .coils import Whitening
 from .errors import ExactGrappaError
 from .limits import MAX_ARRAY_BYTES, check_limit
@@ -18,7 +18,7 @@ from .sampling import window_offsets
 
 _LEAST_REGULARIZATION = 1e-10
 _UNDERDETERMINED_REGULARIZATION = 1e-3
-_GRAM_FLOPS = 5e10
+_GRAM_FLOPS = 1.2e10
 """A Gram matrix that would cost more is summed over evenly spaced x planes."""
 _LEAST_PLANES = 32
 _AMPLE_SHARE = 0.4
@@ -71,8 +71,12 @@ def _gram(white: Complexes, anchors: Ints, positions: Ints, taps: int) -> Comple
     )
     flops = 4 * planes * (len(anchors) + 40) * columns**2
     stride = max(1, min(math.ceil(flops / _GRAM_FLOPS), planes // _LEAST_PLANES))
-    lines = white.reshape(planes, -1, coils)[::stride]
-    waves = phasors(np.arange(taps), centred(planes)[::stride] / planes)
+    lines = white.reshape(planes, -1, coils)
+    energy = real_dot(lines, lines).sum(axis=1)
+    # Of the possible sets of planes, the strongest is sure to meet a thin object.
+    chosen = slice(np.bincount(np.arange(planes) % stride, energy).argmax(), None, stride)
+    lines = lines[chosen]
+    waves = phasors(np.arange(taps), centred(planes)[chosen] / planes)
     real_waves = np.vstack([waves.real, waves.imag[1:]])
     index = (anchors[:, None] + positions) @ np.array([width, 1])
 
@@ -159,7 +163,9 @@ def fit_links(
         targets.append(np.repeat(neighbourhood.targets, count, axis=0))
         sources.append((neighbourhood.targets[:, None] + neighbourhood.offsets).reshape(-1, 2))
         kernels.append(np.tile(start + np.arange(count), len(neighbourhood.targets)))
-    links = Links(*map(np.concatenate, (targets, sources, kernels)), weights)
+    links = Links(
+        np.concatenate(targets), np.concatenate(sources), np.concatenate(kernels), weights
+    )
     warning = (
         f"the calibration region is too small to determine {len(underdetermined)} of the "
         f"{len(layout.neighbourhoods)} kernels; their regularization is at least "

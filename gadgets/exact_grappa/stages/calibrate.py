@@ -1,6 +1,7 @@
 """The `calibrate` gadget: buffers k-space, and fixes each volume's weights and combination."""
 
 from collections.abc import Iterable, Iterator
+from itertools import count
 
 from ..core.model import Model
 from ..mrd.images import PREFIX, Attributes, Template
@@ -45,8 +46,7 @@ def fit_job(job: Job, intake: Intake, index: int, context: Context) -> Calibrate
 def calibrate(messages: Iterable[object], context: Context) -> Iterator[CalibratedVolume]:
     """Turn acquisitions into calibrated volumes."""
     intake = Intake(context)
-    index = 0
+    indices = count(1)
     for job in intake.jobs(messages):
-        index += 1  # `enumerate` would hold on to the volume until the next one is in.
-        yield fit_job(job, intake, index, context)
-        del job
+        yield fit_job(job, intake, next(indices), context)
+        del job  # A volume must not stay in memory while the next one is read.

@@ -1,6 +1,7 @@
 """The `reconstruct` gadget: the combined image."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import ismrmrd
 
@@ -20,4 +21,5 @@ def _image(volume: CalibratedVolume, context: Context) -> ismrmrd.Image:
 
 def reconstruct(volumes: Iterable[CalibratedVolume], context: Context) -> Iterator[ismrmrd.Image]:
     """Turn calibrated volumes into images."""
-    return map(lambda volume: _image(volume, context), volumes)
+    # Unlike a loop's variable, `map` lets go of each volume before it waits for the next.
+    return map(partial(_image, context=context), volumes)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from ismrmrd import xsd
 
-from ..core.arrays import Bools, Complexes
+from ..core.arrays import Bools, Complexes, Ints
 from ..core.coils import square_root
 from ..core.errors import ExactGrappaError, UsageError
 from ..core.limits import MAX_COILS, MAX_SAMPLES, check_limit, check_matrix
@@ -31,7 +31,7 @@ _NOISE_LINE_SAMPLES = 256
 def complex_noise(
     shape: tuple[int, ...], covariance: Complexes, rng: np.random.Generator
 ) -> Complexes:
-    """Return circular Gaussian noise, (..., coil, sample) complex64, of a (coil, coil) covariance."""
+    """Return circular Gaussian noise of a covariance, (..., coil, sample) complex64."""
     white = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
     return (square_root(covariance) / np.sqrt(2)).astype(np.complex64) @ white
 
@@ -190,13 +190,14 @@ class Simulation:
             for run in np.array_split(lines, len(lines) // 256 + 1):
                 noisy = signal[run] + complex_noise(signal[run].shape, self.covariance, rng)
                 for index, samples in zip(run, noisy, strict=True):
-                    acquisition = self._line(samples, *positions[index], repetition)
+                    acquisition = self._line(samples, positions[index], repetition)
                     if index == lines[-1]:
                         acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
                         acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)
                     yield acquisition
 
-    def _line(self, samples: Complexes, z: int, y: int, repetition: int) -> ismrmrd.Acquisition:
+    def _line(self, samples: Complexes, position: Ints, repetition: int) -> ismrmrd.Acquisition:
+        z, y = position
         bits = 0
         if repetition == 0 and self.region[z, y]:
             on_pattern = self.sampling.mask[z, y]
