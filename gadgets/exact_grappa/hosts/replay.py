@@ -1,7 +1,9 @@
 """Run a file through a chain."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import ismrmrd
@@ -10,7 +12,7 @@ from ..core.errors import ExactGrappaError
 from ..core.output import atomic_output
 from ..core.parallel import Progress
 from ..mrd.noise import Prescan
-from ..mrd.scan_file import Scan, open_scan
+from ..mrd.scan_file import STANDARD_INPUT, Scan, open_scan
 from ..mrd.writers import result_writer
 from ..stages.context import Context, Report
 from .chain import Chain
@@ -36,6 +38,14 @@ def counted(scan: Scan, progress: Progress | None) -> Iterator[object]:
         yield message
 
 
+def _file_behind(source: Path) -> Path:
+    """Return a name for the file that a scan comes from, also if it is redirected."""
+    if source == STANDARD_INPUT:
+        with suppress(OSError):
+            return Path(f"/dev/fd/{sys.stdin.fileno()}")
+    return source
+
+
 def replay_file(
     source: Path,
     output: Path,
@@ -51,7 +61,7 @@ def replay_file(
     counts: Counter[int] = Counter()
     with (
         open_scan(source) as scan,
-        atomic_output(output, force, [source, *protected]) as partial,
+        atomic_output(output, force, [_file_behind(source), *protected]) as partial,
         result_writer(partial, scan.header.xml) as append,
     ):
 

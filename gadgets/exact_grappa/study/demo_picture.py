@@ -8,11 +8,6 @@ from matplotlib.figure import Figure
 from ..core.arrays import Bools, Reals
 
 
-def inside_object(image: Reals) -> Bools:
-    """Mark the voxels of a magnitude image that are brighter than a tenth of its bright ones."""
-    return image > 0.1 * np.percentile(image, 99)
-
-
 def draw_demo(path: Path, mask: Bools, image: Reals, gfactor: Reals) -> None:
     """Draw a (z, y) mask, and the central planes of a (z, y, x) image and its g map, as a PNG."""
     figure = Figure(figsize=(11.5, 2.9), layout="constrained")

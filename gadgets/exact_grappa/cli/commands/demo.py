@@ -22,7 +22,8 @@ def command(
     from ...hosts.replay import replay_file
     from ...mrd.images import GFACTOR, IMAGE, PREFIX
     from ...mrd.result_file import read_result
-    from ...study.demo_picture import draw_demo, inside_object
+    from ...study.demo_picture import draw_demo
+    from ...study.foreground import inside_object
     from ...study.simulate import Simulation
 
     raw, result, picture = (out / name for name in ("raw.h5", "result.h5", "demo.png"))
