@@ -1,7 +1,7 @@
 """GRAPPA with exact g-factor maps. The names here are the public API; the submodules are not.
 
 `calibrate`, `reconstruct`, `gfactor`, `snr` and `console` are the targets of a chain's <execute>.
-The others work on NumPy arrays; see docs/python-api.md.
+The others work on NumPy arrays; see docs/python-api.md and docs/noise-statistics.md.
 """
 
 from importlib import import_module
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .core.model import Model
     from .core.model_file import load_model, save_model
     from .hosts.gadgetron import calibrate, console, gfactor, reconstruct, snr
+    from .noise_statistics import coil_covariance, part_variances, region_noise, voxel_correlation
 
 __all__ = [
     "ExactGrappaError",
@@ -25,14 +26,18 @@ __all__ = [
     "__version__",
     "apply",
     "calibrate",
+    "coil_covariance",
     "console",
     "fit",
     "gfactor",
     "load_model",
     "noise_maps",
+    "part_variances",
     "reconstruct",
+    "region_noise",
     "save_model",
     "snr",
+    "voxel_correlation",
 ]
 
 # Names load on first use, so that `exact-grappa --help` does not wait for NumPy.
@@ -43,6 +48,7 @@ _MODULES = {
     "core.model": ("Model",),
     "core.model_file": ("load_model", "save_model"),
     "hosts.gadgetron": ("calibrate", "console", "gfactor", "reconstruct", "snr"),
+    "noise_statistics": ("coil_covariance", "part_variances", "region_noise", "voxel_correlation"),
 }
 
 

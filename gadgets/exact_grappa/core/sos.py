@@ -1,20 +1,54 @@
 """Noise in a root-sum-of-squares image, with the reconstructed coil images standing in for a.
 
-M^2 has the mean |a|^2 + tr S and, for circular noise, the variance 2 a^H S a + |S|_F^2. Matching
-both to a noncentral chi gives the effective variance and number of coils (Aja-Fernandez et al.,
-MRM 65:1195). g and the noise map are those of the linearized combination, m = conj(a) / |a|.
+M^2 has the mean |a|^2 + tr S and the variance 2 a^H S a + |S|_F^2 + 2 Re(a^H Q conj(a)) + |Q|_F^2.
+Matching both to a noncentral chi gives the effective variance and number of coils (Aja-Fernandez
+et al., MRM 65:1195). g and the noise map are those of the linearized combination,
+m = conj(a) / |a|.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Complexes, Reals, phasors, ratio, real_dot
 from .combination import VoxelSlab
+from .grid import Grid
 from .lags import Lags
 from .lines import Lines
+from .links import Links
 from .maps import Maps, Propagator
 from .model import Model
 from .parallel import for_each, slabs
+from .pseudo import noncircular_planes, pseudo_forms
 from .reconstruction import filler_for
+
+
+def _direction(images: Complexes) -> tuple[Complexes, Reals]:
+    """Return m and |a|^2 of (..., coil) images, in double precision."""
+    a = images.astype(complex, order="C")
+    signal = real_dot(a, a)
+    # Without signal there is no direction, so all coils count equally.
+    return ratio(a.conj(), np.sqrt(signal)[..., None], otherwise=a.shape[-1] ** -0.5), signal
+
+
+@dataclass(frozen=True, eq=False)
+class _Tangent:
+    """m of one volume, reconstructed on demand so that no coil volume is held."""
+
+    links: Links
+    lines: Lines
+
+    def slab(self, grid: Grid, planes: slice) -> VoxelSlab:
+        images = filler_for(grid, self.links).coil_images(self.lines, planes)
+        return VoxelSlab(_direction(images)[0].astype(np.complex64))
+
+
+def linearized(model: Model, lines: Lines) -> Model:
+    """Return the linear model whose real part follows the root sum of squares near `lines`.
+
+    A model that is linear already is returned as it is.
+    """
+    return model if model.combination else replace(model, combination=_Tangent(model.links, lines))
 
 
 def _trace_and_norm(lags: Lags, model: Model, planes: slice) -> tuple[Reals, Reals]:
@@ -43,14 +77,17 @@ def sos_maps(model: Model, lines: Lines) -> Maps:
     level = propagator.lags.level
 
     def evaluate(images: Complexes, planes: slice) -> None:
-        a = images.astype(complex) / level**0.5
-        signal = real_dot(a, a)
-        # Without signal there is no direction, so all coils count equally.
-        direction = ratio(a.conj(), np.sqrt(signal)[..., None], otherwise=model.coils**-0.5)
+        direction, signal = _direction(images)
+        signal /= level
         variance, reference, _ = propagator.variances(VoxelSlab(direction), planes)
         propagator.store(maps, planes, variance, reference)
         trace, norm = _trace_and_norm(propagator.lags, model, planes)
-        effective, count = match_noncentral_chi(signal, trace, 2 * signal * variance + norm)
+        spread = 2 * signal * variance + norm
+        for plane in noncircular_planes(model):
+            if 0 <= (row := plane - planes.start) < len(images):
+                form, pseudo_norm = pseudo_forms(model, plane, direction[row])
+                spread[row] += 2 * signal[row] * form.real / level + pseudo_norm / level**2
+        effective, count = match_noncentral_chi(signal, trace, spread)
         variances[..., planes], coils[..., planes] = level * effective.T, count.T
 
     def evaluate_slab(planes: slice) -> None:
