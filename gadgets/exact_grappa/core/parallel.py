@@ -154,8 +154,8 @@ def for_each(label: str, function: Callable[[Item], object], items: Sequence[Ite
     deque(in_parallel(label, function, items), maxlen=0)
 
 
-def slabs(count: int, bytes_each: int, budget: int = SLAB_BYTES) -> list[slice]:
+def slabs(count: int, bytes_each: int, budget: int | None = None) -> list[slice]:
     """Split `count` planes into equal runs of about `budget` bytes."""
-    runs = math.ceil(count / max(1, budget // max(1, bytes_each)))
+    runs = math.ceil(count / max(1, (budget or SLAB_BYTES) // max(1, bytes_each)))
     step = math.ceil(count / max(1, runs)) or 1
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

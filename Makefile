@@ -1,0 +1,43 @@
+# Every target sets up what it needs in .venv. Only Python 3.10 or later and make are assumed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Gadgetron starts gadgets with the first `python` on its PATH.
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test integration test-install lint benchmark clean
+
+demo: $(VENV)/has-package
+	$(BIN)/exact-grappa demo --out demo --force
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not integration and not install"
+
+integration: $(VENV)/has-test
+	$(BIN)/pytest -m integration
+
+test-install: $(VENV)/has-test
+	$(BIN)/pytest -m install
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/has-benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist demo
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet "pip>=23.1"
+
+$(VENV)/has-package: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
