@@ -16,6 +16,7 @@ from ..core.model import Model
 from ..core.sampling import Sampling
 from . import patterns
 from .agreement import Agreement
+from .foreground import inside_object
 from .image_space import image_space_gfactor
 from .monte_carlo import monte_carlo
 from .phantom import phantom
@@ -155,7 +156,7 @@ class Experiments:
         covariance = _estimated_covariance(kspace.swapaxes(2, 3) if flat else kspace)
         coil_images = scipy.fft.ifftn(kspace, axes=(1, 2, 3), norm="ortho")
         body = scipy.fft.fftshift(np.linalg.norm(coil_images, axis=0))
-        inside = body > 0.2 * np.percentile(body, 99)
+        inside = inside_object(body)
         cases = []
         for name, pattern in _FOURFOLD.items():
             mask = patterns.parse_pattern(pattern, shape, self.seed).mask | region

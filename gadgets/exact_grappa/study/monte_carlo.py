@@ -17,7 +17,7 @@ from ..core.reconstruction import Filler
 from .agreement import Tally
 from .replicas import each_replica, noise_lines
 
-DRAWS = 4
+DRAWS = 2
 """Independent draws in a replica. Plane x takes draw x modulo this."""
 _BATCH = 10
 
