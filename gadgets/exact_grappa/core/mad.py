@@ -36,11 +36,16 @@ def _detail_gain(frequencies: Ints, length: int) -> Reals:
     return abs(phasors(frequencies / length, np.arange(len(taps))) @ taps) ** 2
 
 
+def acquired_band(planes: int, band: tuple[float, float]) -> Ints:
+    """Return the readout frequencies of `planes` that lie in a band, in cycles per plane."""
+    kx = centred(planes)
+    return kx[(kx >= band[0] * planes - 0.5) & (kx <= band[1] * planes + 0.5)]
+
+
 def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) -> Complexes:
     """Return (coefficient, coil), scaled so that its noise has the covariance of one sample."""
     # Only the acquired band of the readout is white, so the wavelet gets no more than that.
-    kx = centred(lines.planes)
-    kx = kx[(kx >= band[0] * lines.planes - 0.5) & (kx <= band[1] * lines.planes + 0.5)]
+    kx = acquired_band(lines.planes, band)
     kx = kx[len(kx) % 2 :]
     if len(kx) < 2:
         return np.zeros((0, lines.coils), complex)
@@ -63,7 +68,7 @@ def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) ->
         plane = np.zeros((*lengths, lines.coils), complex)
         plane[z, y] = detail
         plane = scipy.fft.ifft2(plane, axes=(0, 1), norm="ortho")
-        for axis in np.flatnonzero(np.array(lengths) > 1):
+        for axis in np.flatnonzero(np.array(lengths) > 1).tolist():
             plane = _detail(plane, axis)
         coefficients.append(plane.reshape(-1, lines.coils))
     # A plane's noise is spread over the acquired band only, so it is denser there.

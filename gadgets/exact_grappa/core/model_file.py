@@ -1,6 +1,8 @@
 """The model file: weights, noise and combination as plain arrays. See docs/model-file.md."""
 
+import io
 import math
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -22,9 +24,12 @@ from .output import atomic_output
 from .parallel import slabs
 from .sampling import Sampling
 
+Shape = tuple[int, ...]
+
 MAX_MODEL_BYTES = 2**33
 _MOST_INFLATION = 1100
 """Deflate cannot do better, so a larger claim is false."""
+_HEADER_BYTES = 4096
 _LAYOUTS = {
     "mask": ("biuf", "(z, y)"),
     "target": ("iuf", "(n, 2)"),
@@ -37,62 +42,67 @@ _LAYOUTS = {
 }
 _ZIP_FAULTS = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError),
-    *(ValueError, TypeError, SyntaxError, TokenError, OverflowError),
+    *(ValueError, TypeError, SyntaxError, TokenError, OverflowError, IndexError),
 )
+
+
+def _declared_shape(archive: zipfile.ZipFile, name: str, file_size: int) -> tuple[Shape, int]:
+    """Return an array's shape and its size in bytes, from its header alone."""
+    entry, formats = archive.getinfo(f"{name}.npy"), np.lib.format
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ExactGrappaError(f"{name} is compressed in a way that NumPy does not use")
+    with archive.open(entry) as member:
+        start = io.BytesIO(member.read(_HEADER_BYTES))
+    first = formats.read_magic(start) == (1, 0)
+    read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    shape, _, dtype = read(start)
+    if dtype.kind not in _LAYOUTS[name][0]:
+        raise ExactGrappaError(f"{name} has the type {quoted(dtype)}, which does not suit it")
+    size = math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or size > min(entry.file_size, _MOST_INFLATION * file_size):
+        raise ExactGrappaError(f"{name} is cut short of its shape {quoted(shape)}")
+    return shape, size
 
 
 def _read_arrays(stream: IO[bytes]) -> dict[str, NDArray[Any]]:
     file_size = stream.seek(0, 2)
-    arrays, total = {}, 0
-    with zipfile.ZipFile(stream) as archive:
-        for name in _LAYOUTS:
-            if f"{name}.npy" not in archive.namelist():
-                continue
-            entry = archive.getinfo(f"{name}.npy")
-            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ExactGrappaError(f"{name} is compressed in a way that NumPy does not use")
-            with archive.open(entry) as member:
-                first = np.lib.format.read_magic(member) == (1, 0)
-                formats = np.lib.format
-                read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-                shape, _, dtype = read(member)
-            if dtype.kind not in _LAYOUTS[name][0]:
-                raise ExactGrappaError(
-                    f"{name} has the type {quoted(dtype)}, which does not suit it"
-                )
-            size = math.prod(shape) * dtype.itemsize
-            total += size
-            check_limit("the size of the model in bytes", total, MAX_MODEL_BYTES)
-            if size > min(entry.file_size, _MOST_INFLATION * file_size):
-                raise ExactGrappaError(f"{name} is cut short of its shape {shape}")
-            with archive.open(entry) as member:
+    with zipfile.ZipFile(stream) as archive, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # NumPy remarks on old spellings in a header.
+        names = [name for name in _LAYOUTS if f"{name}.npy" in archive.namelist()]
+        declared = {name: _declared_shape(archive, name, file_size) for name in names}
+        total = sum(size for _, size in declared.values())
+        check_limit("the size of the model in bytes", total, MAX_MODEL_BYTES)
+        _check_shapes({name: shape for name, (shape, _) in declared.items()})
+        arrays = {}
+        for name in names:
+            with archive.open(f"{name}.npy") as member:
                 arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
     return arrays
 
 
-def _check_shapes(arrays: Mapping[str, NDArray[Any]]) -> None:
+def _check_shapes(shapes: Mapping[str, Shape]) -> None:
     for name, (_, layout) in _LAYOUTS.items():
-        if name not in arrays:
+        if name not in shapes:
             if name != "pseudo_covariance":
                 raise ExactGrappaError(f"the array {name} is missing")
-        elif arrays[name].ndim != len(layout.strip("(,)").split(",")):
-            raise ExactGrappaError(f"{name} has shape {arrays[name].shape}; it must be {layout}")
-        elif not np.isfinite(arrays[name]).all():
-            raise ExactGrappaError(f"{name} holds NaN or infinity")
-    coils, z, y, x = arrays["combination"].shape
+        elif len(shapes[name]) != len(layout.strip("(,)").split(",")):
+            raise ExactGrappaError(f"{name} has shape {shapes[name]}; it must be {layout}")
+    coils, z, y, x = shapes["combination"]
     check_matrix("the combination's matrix", z, y, x)
     check_limit("the number of coils", coils, MAX_COILS)
-    links, (entries, taps, *_) = len(arrays["kernel"]), arrays["weights"].shape
+    links, (entries, taps, *_) = shapes["kernel"][0], shapes["weights"]
     expected = {
         "mask": (z, y),
         "target": (links, 2),
         "source": (links, 2),
         "weights": (entries, taps, coils, coils),
+        "covariance": (coils, coils),
+        "pseudo_covariance": (coils, coils),
     }
     for name, shape in expected.items():
-        if arrays[name].shape != shape:
+        if shapes.get(name, shape) != shape:
             raise ExactGrappaError(
-                f"{name} has shape {arrays[name].shape}, but combination {(coils, z, y, x)} and "
+                f"{name} has shape {shapes[name]}, but combination {(coils, z, y, x)} and "
                 f"the {links} entries of kernel call for {shape}"
             )
     if not coils:
@@ -118,7 +128,10 @@ def _complex(name: str, values: NDArray[Any]) -> NDArray[Any]:
 
 def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
     """Return the model that the arrays define, or say how they are inconsistent."""
-    _check_shapes(arrays)
+    _check_shapes({name: values.shape for name, values in arrays.items()})
+    for name, values in arrays.items():
+        if not np.isfinite(values).all():
+            raise ExactGrappaError(f"{name} holds NaN or infinity")
     if not np.isin(arrays["mask"], (0, 1)).all():
         raise ExactGrappaError("mask must hold only true and false")
     if not (mask := arrays["mask"].astype(bool)).any():
@@ -130,7 +143,7 @@ def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
     if not mask[tuple(source.T)].all():
         raise ExactGrappaError("source names a line that mask does not mark as acquired")
     coils, *shape = arrays["combination"].shape
-    covariance = checked_covariance(arrays["covariance"], coils)
+    covariance = checked_covariance(_complex("covariance", arrays["covariance"]), coils)
     return Model(
         Grid.plain(*shape),
         Sampling.plain(mask),

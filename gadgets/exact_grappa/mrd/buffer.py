@@ -20,6 +20,7 @@ class Line(NamedTuple):
 
     z: int
     y: int
+    average: int
     """The raw counters."""
     flagged: bool
     """Whether it is flagged as calibration."""

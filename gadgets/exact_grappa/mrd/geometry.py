@@ -26,11 +26,15 @@ class _Placement:
     stated: bool
 
 
-def _place(counters: Ints, lines: int, limit: Limit | None, centre: int, step: int) -> _Placement:
+def _place(
+    counters: Ints, lines: int, limit: Limit | None, centre: int, step: int, partitions: bool
+) -> _Placement:
     first, last = int(counters.min()), int(counters.max())
     if limit and limit.minimum == limit.maximum and first < last:
         limit = None  # A block of zeros that was never filled in.
-    if first == last and (lines == 1 or (lines == 2 and (not limit or limit.maximum <= first))):
+    # 2D data may state any encoded z: often 2, or the number of slices.
+    flat = lines <= 2 or (partitions and (not limit or limit.minimum == limit.maximum))
+    if first == last and flat:
         return _Placement(1, -first, 0, 0, stated=True)
     if centre:
         shift = lines // 2 - centre
@@ -56,13 +60,14 @@ class Placement:
         """Place (line, 2) counters. A centre that is not 0 overrides the header's."""
         self._encoding = encoding
         self._axes = [
-            _place(along, lines, limit, centre, max(step, _step(along)))
-            for along, lines, limit, centre, step in zip(
+            _place(along, lines, limit, centre, max(step, _step(along)), partitions)
+            for along, lines, limit, centre, step, partitions in zip(
                 counters.T,
                 encoding.encoded.matrix[:2],
                 encoding.limits,
                 centres,
                 encoding.acceleration,
+                (True, False),
                 strict=True,
             )
         ]
@@ -85,9 +90,11 @@ class Placement:
 
     def is_complete(self, counters: Ints) -> bool:
         """Say whether lines span the limits, and are as dense as the header's acceleration."""
+        if self.shape[0] == 1 and self._encoding.encoded.matrix[0] > 2:
+            return False  # It may be the first partition of a 3D volume.
         positions = counters + self.shift
         radius = np.zeros(self.shape)
-        steps = self._encoding.acceleration
+        steps = np.minimum(self._encoding.acceleration, self.shape)
         for index, (axis, step) in enumerate(zip(self._axes, steps, strict=True)):
             low, high = (axis.low, axis.high) if axis.stated else (0, axis.lines - 1)
             if positions[:, index].min() >= low + step or positions[:, index].max() <= high - step:

@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import takewhile
 from xml.etree.ElementTree import Element
 
 from ..core.errors import ExactGrappaError, quoted
@@ -55,6 +56,7 @@ class ScanHeader:
     xml: bytes
     """The whole document, as UTF-8."""
     encodings: tuple[Encoding, ...]
+    """Up to the first that has no encoded matrix."""
     vendor: str
     coil_labels: tuple[tuple[str, str], ...]
     """The name and number of each channel; empty if the header has none."""
@@ -79,15 +81,23 @@ def _number(parent: Element | None, path: str) -> float | None:
     raise ExactGrappaError(f"in {_WHAT}, {path} is {quoted(text)}, which is not a usable number")
 
 
+def _hint(parent: Element | None, path: str) -> float:
+    """Return a number that nothing depends on, or 0. Converters write NaN for what they lack."""
+    try:
+        return _number(parent, path) or 0
+    except ExactGrappaError:
+        return 0
+
+
 def _whole(parent: Element | None, path: str, default: int) -> int:
     value = _number(parent, path)
     return default if value is None else round(value)
 
 
 def _space(encoding: Element, name: str) -> Space | None:
-    if _number(encoding, f"{name}/matrixSize/x") is None:
+    z, y, x = (_whole(encoding, f"{name}/matrixSize/{axis}", 0) for axis in "zyx")
+    if not (x and y):  # Absent, or never filled in.
         return None
-    z, y, x = (_whole(encoding, f"{name}/matrixSize/{axis}", 1) for axis in "zyx")
     z = z or 1  # Some converters write 0 for 2D data.
     check_matrix(f"the header's {name} matrix", z, y, x)
     fov = (_number(encoding, f"{name}/fieldOfView_mm/{axis}") or 0 for axis in "zyx")
@@ -96,29 +106,35 @@ def _space(encoding: Element, name: str) -> Space | None:
 
 def _limit(encoding: Element, counter: str) -> Limit | None:
     path = f"encodingLimits/{counter}"
-    if (maximum := _number(encoding, f"{path}/maximum")) is None:
+    if (maximum := _whole(encoding, f"{path}/maximum", -1)) < 0:
         return None
     centre = _number(encoding, f"{path}/center")
-    minimum = _whole(encoding, f"{path}/minimum", 0)
-    if minimum > round(maximum):
+    if (minimum := _whole(encoding, f"{path}/minimum", 0)) > maximum:
         raise ExactGrappaError(f"in {_WHAT}, the minimum of {counter} exceeds its maximum")
-    return Limit(minimum, round(maximum), None if centre is None else round(centre))
+    return Limit(minimum, maximum, None if centre is None else round(centre))
 
 
-def _encoding(element: Element) -> Encoding:
+def _trajectory(encoding: Element, sequence: str) -> str:
+    # Siemens' default conversion calls EPI Cartesian, and names it only as the sequence type.
+    if sequence == "epi" or _text(encoding, "trajectoryDescription/identifier").endswith("EPI"):
+        return "epi"
+    return _text(encoding, "trajectory").lower() or "cartesian"
+
+
+def _encoding(element: Element, sequence: str) -> Encoding | None:
     if (encoded := _space(element, "encodedSpace")) is None:
-        raise ExactGrappaError(f"{_WHAT} has an encoding without an encodedSpace matrixSize")
+        return None
     steps = ("kspace_encoding_step_2", "kspace_encoding_step_1")
-    z, y = (max(1, _whole(element, f"parallelImaging/accelerationFactor/{s}", 1)) for s in steps)
-    averages = _limit(element, "average")
+    z, y = (max(1, round(_hint(element, f"parallelImaging/accelerationFactor/{s}"))) for s in steps)
+    first, last = (_hint(element, f"encodingLimits/average/{e}") for e in ("minimum", "maximum"))
     return Encoding(
         encoded=encoded,
         recon=_space(element, "reconSpace") or encoded,
         limits=(_limit(element, steps[0]), _limit(element, steps[1])),
-        averages=averages.maximum - averages.minimum + 1 if averages else 1,
+        averages=max(1, round(last - first) + 1),
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
-        trajectory=_text(element, "trajectory").lower() or "cartesian",
+        trajectory=_trajectory(element, sequence),
     )
 
 
@@ -129,10 +145,12 @@ def parse_header(raw: bytes) -> ScanHeader:
     if root.tag != "ismrmrdHeader":
         raise ExactGrappaError(f"{_WHAT} starts with {quoted(root.tag)}, not with ismrmrdHeader")
     system, measurement = map(root.find, ("acquisitionSystemInformation", "measurementInformation"))
-    bandwidth = _number(system, "relativeReceiverNoiseBandwidth") or 0
+    bandwidth = _hint(system, "relativeReceiverNoiseBandwidth")
+    sequence = _text(root, "sequenceParameters/sequence_type").lower()
+    encodings = (_encoding(element, sequence) for element in root.findall("encoding"))
     return ScanHeader(
         xml=('<?xml version="1.0" encoding="UTF-8"?>' + text).encode(errors="replace"),
-        encodings=tuple(_encoding(element) for element in root.findall("encoding")),
+        encodings=tuple(filter(None, takewhile(bool, encodings))),
         vendor=_text(system, "systemVendor"),
         coil_labels=tuple(
             (_text(label, "coilName"), _text(label, "coilNumber"))

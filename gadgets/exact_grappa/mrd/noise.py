@@ -72,6 +72,12 @@ class Prescan:
             self.line_count += 1
             self.nbytes += samples.nbytes + 256
 
+    def labels_are_unusable(self, header: ScanHeader, coils: int) -> bool:
+        """Say whether both have coil labels that differ, but do not number their channels."""
+        own, wanted = self._labels, header.coil_labels
+        counted = len(own) in self._samples and len(wanted) == coils
+        return bool(own and wanted) and own != wanted and not counted
+
     def _channels(self, header: ScanHeader, coils: int) -> tuple[int, list[int]]:
         """Return the channel count of the lines to use, and where the scan's coils are in them."""
         own, wanted = self._labels, header.coil_labels
@@ -81,7 +87,8 @@ class Prescan:
             have, need = ([label[: 1 if named else 2] for label in some] for some in (own, wanted))
             if absent := [label for label in need if label not in have]:
                 raise ExactGrappaError(
-                    f"the noise measurement lacks the scan's coil {quoted(' '.join(absent[0]))}"
+                    f"the noise measurement lacks the scan's coil {quoted(' '.join(absent[0]))}; "
+                    "supply this coil set's noise, or set noise_source=mad"
                 )
             if len(set(need)) < coils:
                 raise ExactGrappaError("the coil labels repeat, so the noise cannot be matched")
@@ -97,7 +104,8 @@ class Prescan:
     def covariance(self, header: ScanHeader, coils: int, readout: Readout) -> tuple[Complexes, int]:
         """Return the (coil, coil) covariance of an imaging sample, and the samples behind it."""
         channels, order = self._channels(header, coils)
-        total, count = np.zeros((coils, coils), complex), 0
+        total: Complexes = np.zeros((coils, coils), complex)
+        count = 0
         for (line_coils, _, dwell), lines in self._lines.items():
             if line_coils == channels:
                 spectra = scipy.fft.fft(np.array(lines, complex)[:, order], norm="ortho")

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import ismrmrd
 import numpy as np
 
-from ..core.arrays import Complexes
+from ..core.arrays import Complexes, Reals
 from ..core.errors import ExactGrappaError
-from ..core.limits import MAX_SAMPLES, check_limit
+from ..core.limits import MAX_COILS, MAX_SAMPLES, check_limit
 from ..core.lines import to_planes
 from . import flags
 from .header import Encoding
 
 MOST_PADDING = 16
 _CENTRE_SLACK = 4
-"""A readout that overhangs the matrix by no more samples than this is merely off centre."""
+"""An echo within this many samples of a multiple of the matrix is taken to fill it."""
 
 
 class Echo(NamedTuple):
@@ -30,6 +30,14 @@ class Echo(NamedTuple):
     def span(self) -> int:
         """The smallest centred matrix that holds them."""
         return 2 * max(-self.first, self.first + self.samples - 1)
+
+
+def check_line_size(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> None:
+    """Refuse a line that is too large. Readers call this before they take its samples."""
+    check_limit("the number of channels", head.active_channels, MAX_COILS)
+    # Philips' noise is one very long line.
+    if head.number_of_samples > MAX_SAMPLES and not head.flags & flags.NOISE:
+        check_limit("the number of samples in a line", head.number_of_samples, MAX_SAMPLES)
 
 
 def kept_samples(acquisition: ismrmrd.Acquisition) -> Complexes:
@@ -46,13 +54,27 @@ def kept_samples(acquisition: ismrmrd.Acquisition) -> Complexes:
 def echo_of(acquisition: ismrmrd.Acquisition) -> tuple[Echo, Complexes]:
     """Return a line's place along the readout, and its samples in ascending frequency."""
     samples, total = kept_samples(acquisition), acquisition.number_of_samples
-    centre = acquisition.center_sample or total // 2  # Hand-made files leave it at 0.
+    before, count = acquisition.discard_pre, samples.shape[1]
+    centre = acquisition.center_sample or before + count // 2  # Hand-made files leave it at 0.
     if centre >= total:
         raise ExactGrappaError(f"a line's center_sample, {centre}, is past its {total} samples")
-    first, count = acquisition.discard_pre - centre, samples.shape[1]
+    first = before - centre
     if acquisition.flags & flags.REVERSE:
         return Echo(1 - first - count, count), samples[:, ::-1]
     return Echo(first, count), samples
+
+
+def readout_step(acquisition: ismrmrd.Acquisition) -> Reals:
+    """Return the step between samples of a stored trajectory; refuse one that is not even."""
+    # A third column may be density weights.
+    points = np.nan_to_num(acquisition.traj[acquisition.discard_pre :, :2].astype(float))
+    steps = np.diff(points[: len(points) - acquisition.discard_post], axis=0)
+    if len(steps) and abs(steps - steps.mean(axis=0)).max() > 0.02 * abs(steps).max():
+        raise ExactGrappaError(
+            "a line's stored trajectory is curved or unevenly sampled; only Cartesian scans are "
+            "reconstructed, without ramp sampling"
+        )
+    return np.resize(steps.sum(axis=0) / max(1, len(steps)), 2)
 
 
 def dwell_of(acquisition: ismrmrd.Acquisition) -> float:
@@ -65,7 +87,7 @@ def dwell_of(acquisition: ismrmrd.Acquisition) -> float:
 
 def fft_length(encoded: int, encoded_fov: float, size: int, fov: float, axis: str) -> int:
     """Return the FFT length that gives the reconstructed voxel size over the encoded FOV."""
-    length = round(size * encoded_fov / fov) if encoded_fov and fov else encoded
+    length = round(size * encoded_fov / fov) if encoded_fov and fov else max(encoded, size)
     if not 1 <= length <= min(MOST_PADDING * encoded, MAX_SAMPLES):
         raise ExactGrappaError(
             f"along {axis}, the header's reconSpace asks for {length} points over the encoded "
@@ -94,13 +116,11 @@ class Readout:
         """Return the readout that the header and the first imaging line describe."""
         encoded, fov = encoding.encoded.matrix[2], encoding.encoded.fov[2]
         size, recon_fov = encoding.recon.matrix[2], encoding.recon.fov[2]
-        if echo.samples > encoded or echo.span > encoded + max(_CENTRE_SLACK, encoded // 4):
-            # The header leaves out the oversampling, or the missing side of an asymmetric echo.
+        if echo.samples > encoded:  # The header leaves out the oversampling.
             whole = round(echo.span / encoded) * encoded
-            close = echo.samples <= whole and abs(whole - echo.span) <= max(
-                _CENTRE_SLACK, whole / 16
-            )
-            full = whole if close else max(echo.samples, echo.span + echo.span % 2)
+            slack = max(_CENTRE_SLACK, whole / 16)
+            close = echo.samples <= whole and abs(whole - echo.span) <= slack
+            full = whole if close else max(echo.samples, echo.span)
             if fov < 1.01 * recon_fov:
                 fov *= full / encoded
             encoded = full

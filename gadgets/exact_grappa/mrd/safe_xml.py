@@ -3,10 +3,11 @@
 import codecs
 import re
 from contextlib import suppress
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
 
 from ..core.errors import ExactGrappaError
-from ..core.limits import MAX_XML_BYTES, check_limit
+from ..core.limits import MAX_XML_BYTES, MAX_XML_TAGS, check_limit
 
 _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
 _DECLARED_ENCODING = re.compile(rb"\s{0,200}<\?xml\s[^>]{0,100}?encoding=[\"']([\w.-]{1,30})")
@@ -37,19 +38,29 @@ def _decoded(raw: bytes) -> str:
 def clean_xml(raw: bytes, what: str) -> str:
     """Return the text of a document, without byte-order mark, declaration or trailing NULs."""
     check_limit(f"the size of {what} in bytes", len(raw), MAX_XML_BYTES)
-    text = _decoded(raw).strip("\0\x1a \t\r\n\ufeff")
-    declaration = _DECLARATION.match(text)
-    return text[declaration.end() :] if declaration else text
+    # A C string ends at its NUL, whatever is left in the buffer behind it.
+    text = _decoded(raw).lstrip("\0").partition("\0")[0].strip("\x1a \t\r\n\ufeff")
+    if declaration := _DECLARATION.match(text):  # Its line breaks stay, for the line numbers.
+        return "\n" * declaration[0].count("\n") + text[declaration.end() :]
+    return text
 
 
-def parse_xml(text: str, what: str) -> ElementTree.Element:
-    """Parse cleaned text. Tags lose their namespaces."""
-    if "<!DOCTYPE" in text or "<!ENTITY" in text:
+def parse_xml(text: str, what: str) -> Element:
+    """Parse cleaned text. Tags lose their namespace prefixes."""
+    check_limit(f"the number of tags in {what}", text.count("<"), MAX_XML_TAGS)
+
+    def refuse_doctype(*_: object) -> None:
         raise ExactGrappaError(f"{what} has a DOCTYPE, which is not accepted; remove it")
+
+    # ElementTree's own parser copies the namespace into every name, so memory grows as a square.
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    parser.StartElementHandler = lambda tag, values: builder.start(tag.rpartition(":")[2], values)
+    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    parser.CharacterDataHandler = builder.data
     try:
-        root = ElementTree.fromstring(text)
-    except (ElementTree.ParseError, ValueError) as error:
+        parser.Parse(text, True)
+    except (expat.ExpatError, UnicodeError) as error:
         raise ExactGrappaError(f"{what} is broken XML: {error}") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    return root
+    return builder.close()

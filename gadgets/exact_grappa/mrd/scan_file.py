@@ -14,12 +14,15 @@ from ismrmrd.hdf5 import acquisition_header_dtype
 from numpy.lib.recfunctions import require_fields
 
 from ..core.errors import ExactGrappaError, quoted
+from ..core.limits import MAX_XML_BYTES, check_limit
 from . import wire
 from .header import ScanHeader, parse_header
-from .sorter import check_line_size
+from .readout import check_line_size
 
 STANDARD_INPUT = Path("-")
 _BLOCK_BYTES = 2**23
+_NEITHER = "is not ISMRMRD: neither an HDF5 file nor a whole stream"
+_NOT_A_STREAM = "is not a whole ISMRMRD stream; an HDF5 file must be given by its name"
 _HDF5_FAULTS = (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError)
 
 
@@ -68,6 +71,7 @@ def read_header(group: h5py.Group) -> ScanHeader:
     stored = group["xml"]
     if stored.size != 1:
         raise ExactGrappaError(f"the file has {stored.size} XML headers, where one belongs")
+    check_limit("the size of the ISMRMRD header in bytes", stored.dtype.itemsize, MAX_XML_BYTES)
     text = np.ravel(stored[()])[0] if stored.shape else stored[()]
     return parse_header(text.encode(errors="replace") if isinstance(text, str) else bytes(text))
 
@@ -75,7 +79,7 @@ def read_header(group: h5py.Group) -> ScanHeader:
 def _acquisition(head: bytes, data: Any, trajectory: Any) -> ismrmrd.Acquisition:
     header = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
     coils, samples = header.active_channels, header.number_of_samples
-    check_line_size(coils, samples)
+    check_line_size(header)
     if len(data) != 2 * coils * samples:
         raise ExactGrappaError(
             f"a line holds {len(data) // 2} samples, but its header says {coils} x {samples}"
@@ -105,23 +109,20 @@ def _hdf5_messages(
             start += step
             largest = max(data.nbytes for data in block["data"])
             step = min(2 * step, 1024, max(1, _BLOCK_BYTES // max(1, largest)))
-        if "waveforms" in group:
-            for record in group["waveforms"]:
-                head = record["head"]
-                fields = {name: head[name].item() for name in head.dtype.names}
-                samples = record["data"].reshape(head["channels"], head["number_of_samples"])
-                yield ismrmrd.Waveform.from_array(samples, **fields)
+        for record in group.get("waveforms", ()):
+            head = record["head"]
+            fields = {name: head[name].item() for name in head.dtype.names}
+            samples = record["data"].reshape(head["channels"], head["number_of_samples"])
+            yield ismrmrd.Waveform.from_array(samples, **fields)
 
 
-def _stream_scan(source: wire.Readable, name: str) -> Scan:
+def _stream_scan(source: wire.Readable, name: str, otherwise: str) -> Scan:
     try:
         while isinstance(message := wire.read_message(source), wire.Control):
             if message.kind in (wire.HEADER, wire.CLOSE):
                 break
     except ExactGrappaError as error:
-        raise ExactGrappaError(
-            f"{name} is not ISMRMRD: neither an HDF5 file nor a whole stream ({error})"
-        ) from None
+        raise ExactGrappaError(f"{name} {otherwise} ({error})") from None
     if not isinstance(message, wire.Control) or message.kind != wire.HEADER:
         raise ExactGrappaError(f"{name} is an ISMRMRD stream without a header")
 
@@ -129,6 +130,10 @@ def _stream_scan(source: wire.Readable, name: str) -> Scan:
         while not wire.is_close(item := wire.read_message(source)):
             if isinstance(item, ismrmrd.Acquisition | ismrmrd.Waveform):
                 yield item
+            elif isinstance(item, wire.Control) and item.kind == wire.HEADER:
+                raise ExactGrappaError(f"{name} has a second header; keep one scan in each stream")
+            elif isinstance(item, wire.Control) and item.kind == wire.ERROR:
+                raise ExactGrappaError(f"{name} ends with its writer's error: {quoted(item.text)}")
 
     return Scan(parse_header(message.body), messages(), None)
 
@@ -137,11 +142,12 @@ def _stream_scan(source: wire.Readable, name: str) -> Scan:
 def open_scan(path: Path) -> Iterator[Scan]:
     """Open a raw scan for reading. The path `-` is standard input."""
     if path == STANDARD_INPUT:
-        yield _stream_scan(sys.stdin.buffer, "standard input")
+        yield _stream_scan(sys.stdin.buffer, "standard input", _NOT_A_STREAM)
         return
     with path.open("rb") as stream:
         if not (path.is_file() and h5py.is_hdf5(path)):
-            yield _stream_scan(stream, quoted(path, 300))
+            otherwise = _NEITHER if path.is_file() else _NOT_A_STREAM
+            yield _stream_scan(stream, quoted(path, 300), otherwise)
             return
     with reading_hdf5(path):
         file = h5py.File(path, "r", locking=False)

@@ -4,25 +4,21 @@ from collections import Counter
 from collections.abc import Iterator
 
 import ismrmrd
+import numpy as np
 
+from ..core.arrays import Reals
 from ..core.errors import ExactGrappaError, quoted
-from ..core.limits import MAX_COILS, MAX_SAMPLES, check_limit
+from ..core.limits import check_limit
 from ..core.settings import Settings
 from . import flags
 from .buffer import Line
 from .header import ScanHeader
 from .noise import Prescan
-from .readout import Readout, dwell_of, echo_of
+from .readout import Readout, check_line_size, dwell_of, echo_of, readout_step
 from .volume import SEPARATE_MODES, OpenVolume, Reference, Volume, VolumeKey
 
 _LINE_OVERHEAD = 512
 _VOLUME_OVERHEAD = 4096
-
-
-def check_line_size(coils: int, samples: int) -> None:
-    """Refuse a line that is too large. Readers call this before they take its samples."""
-    check_limit("the number of channels", coils, MAX_COILS)
-    check_limit("the number of samples in a line", samples, MAX_SAMPLES)
 
 
 class Sorter:
@@ -39,11 +35,13 @@ class Sorter:
         self._sent: set[VolumeKey] = set()
         self._repetition = 0
         self._buffered = 0
+        self._space: int | None = None
+        self._step: Reals | None = None
 
     def add(self, acquisition: ismrmrd.Acquisition) -> list[Volume | Reference]:
         """Take a line, and return what its arrival has finished."""
         bits = acquisition.flags
-        check_line_size(acquisition.active_channels, acquisition.number_of_samples)
+        check_line_size(acquisition)
         if not acquisition.data.size:
             self.set_aside["empty"] += 1
         elif bits & flags.NOISE:
@@ -57,7 +55,9 @@ class Sorter:
     def _check_scan(self, acquisition: ismrmrd.Acquisition) -> None:
         if not self.coils:
             if not self._header.encodings:
-                raise ExactGrappaError("the ISMRMRD header has no encoding")
+                raise ExactGrappaError(
+                    "the ISMRMRD header has no encoding with a matrixSize in its encodedSpace"
+                )
             if (trajectory := self._header.encodings[0].trajectory) != "cartesian":
                 raise ExactGrappaError(
                     f"the trajectory is {quoted(trajectory)}; only Cartesian scans are "
@@ -69,18 +69,33 @@ class Sorter:
                 f"the channel count changes from {self.coils} to {acquisition.active_channels} "
                 "among the imaging and calibration lines"
             )
+        if acquisition.trajectory_dimensions and (step := readout_step(acquisition)).any():
+            first = self._step = step if self._step is None else self._step
+            turn = step[0] * first[1] - step[1] * first[0]
+            if abs(turn) > 0.01 * np.hypot(*step) * np.hypot(*first):
+                raise ExactGrappaError(
+                    "the lines' stored trajectories are not parallel; only Cartesian scans are "
+                    "reconstructed"
+                )
 
     def _is_calibration_only(self, bits: int, space: int) -> bool:
         if bits & flags.CALIBRATION_ONLY and not bits & flags.CALIBRATION_AND_IMAGING:
             return True
-        if not space or len(self._header.encodings) == 1:
+        if space == self._space:
             return False
-        mode = self._header.encodings[0].calibration_mode
-        if mode not in SEPARATE_MODES and not bits & flags.CALIBRATION_AND_IMAGING:
+        encodings = self._header.encodings
+        if space and encodings[0].calibration_mode in SEPARATE_MODES:
+            return True
+        if space and len(encodings) > 1 and bits & flags.CALIBRATION_AND_IMAGING:
+            return True
+        # With one encoding in the header, any number will do, provided that the lines agree.
+        if self._space is not None or (space and len(encodings) > 1):
             raise ExactGrappaError(
-                f"an imaging line has encoding_space_ref {space}; only space 0 is reconstructed"
+                f"an imaging line has encoding_space_ref {space or self._space}; only space 0 is "
+                "reconstructed, so flag these lines as calibration or remove them"
             )
-        return True
+        self._space = space
+        return False
 
     def _add_line(self, acquisition: ismrmrd.Acquisition, bits: int) -> list[Volume | Reference]:
         self._check_scan(acquisition)
@@ -100,7 +115,8 @@ class Sorter:
         only = self._is_calibration_only(bits, space)
         flagged = only or bool(bits & flags.CALIBRATION_AND_IMAGING)
         self.has_flagged_calibration |= flagged
-        line = Line(index.kspace_encode_step_2, index.kspace_encode_step_1, flagged, echo, dwell)
+        z, y = index.kspace_encode_step_2, index.kspace_encode_step_1
+        line = Line(z, y, index.average, flagged, echo, dwell)
         if not only and self.readout is None:
             self.readout = Readout.of(self._header.encodings[0], echo, dwell)
         planes = self.readout.planes if self.readout else self._header.encodings[0].recon.matrix[2]
@@ -118,7 +134,7 @@ class Sorter:
             )
         if volume.head is None:
             volume.head = acquisition.getHead()
-        volume.averages[index.average] += 1
+        volume.polarities.add(bits & flags.REVERSE)
         volume.imaging.add(line, samples, self.readout)
         return self._finish_earlier(key) if len(volume.imaging.records) == 1 else []
 

@@ -1,7 +1,7 @@
 """One volume: its lines while they arrive, and the clean result."""
 
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import ismrmrd
@@ -17,6 +17,10 @@ from .header import ScanHeader
 from .readout import Readout
 
 SEPARATE_MODES = ("separate", "external")
+_BESIDE = 8
+"""Embedded lines lie no further than this outside the lattice."""
+_COPIES, _UNRELATED = 1e-10, 0.25
+_STRIDES = np.array([2**20, 1])
 
 
 class VolumeKey(NamedTuple):
@@ -40,7 +44,14 @@ class Reference:
     key: VolumeKey
     lines: Lines
     embedded: bool
-    """Whether they are part of their volume's image."""
+    """Whether they are part of their volume's image, and so at its positions."""
+
+    @property
+    def scattered(self) -> bool:
+        """Whether they are a lattice, which only several frames together can fill."""
+        codes = _codes(self.lines)
+        steps = _STRIDES[np.ptp(self.lines.positions, axis=0) > 0]
+        return self.embedded and not all(np.isin(codes + step, codes).any() for step in steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +69,25 @@ class Volume:
     band: tuple[float, float]
     """The readout frequencies that every line has, in cycles per plane."""
     reference: Reference | None
+    mixed_polarity: bool
+    """Whether some lines were read out in reverse, and others not."""
+    warnings: tuple[str, ...]
 
 
 def _codes(lines: Lines) -> Ints:
-    return lines.positions @ np.array([2**20, 1])
+    return lines.positions @ _STRIDES
+
+
+def _mismatch(first: Lines, second: Lines) -> float:
+    """Return the power of the difference where both have a line, relative to their own power."""
+    shared = [
+        a.subset(np.isin(_codes(a), _codes(b))) for a, b in ((first, second), (second, first))
+    ]
+    distinct = (lines.averaged(np.ones(len(lines.positions)))[0] for lines in shared)
+    a, b = (
+        lines.slab(slice(None))[:, _codes(lines).argsort()].astype(complex) for lines in distinct
+    )
+    return float(np.vdot(a - b, a - b).real / ((np.vdot(a, a) + np.vdot(b, b)).real or 1))
 
 
 class OpenVolume:
@@ -73,7 +99,7 @@ class OpenVolume:
         self.calibration_only = LineBuffer()
         self.calibration_space = 0
         self.head: ismrmrd.AcquisitionHeader | None = None
-        self.averages: Counter[int] = Counter()
+        self.polarities: set[int] = set()
         self.nbytes = 0
         self._header = header
         self._encoding = header.encodings[0]
@@ -87,7 +113,7 @@ class OpenVolume:
 
     def is_complete(self) -> bool:
         """Say whether the volume has every line that the header leads one to expect."""
-        if not self.imaging.records or len(self.averages) < self._encoding.averages:
+        if len({line.average for line in self.imaging.records}) < self._encoding.averages:
             return False
         counters = np.array([(line.z, line.y) for line in self.imaging.records])
         return self._placement(counters).is_complete(counters)
@@ -107,14 +133,25 @@ class OpenVolume:
         return readout.in_space(own, self._encoding)
 
     def _is_separate(self, imaging: Lines, extra: Lines, records: list[Line]) -> bool:
+        """Say whether the calibration-only lines are a scan of their own, whatever the header."""
         mode = self._encoding.calibration_mode
-        if mode in SEPARATE_MODES or self.calibration_space:
+        if mode in SEPARATE_MODES or (
+            self.head and self.head.encoding_space_ref != self.calibration_space
+        ):
             return True
-        if mode in ("embedded", "interleaved"):
-            return False
+        low, high = imaging.positions.min(axis=0), imaging.positions.max(axis=0)
+        if (
+            ((extra.positions < low - _BESIDE) | (extra.positions > high + _BESIDE))
+            .any(axis=1)
+            .all()
+        ):
+            return True
+        stated = mode in ("embedded", "interleaved")
+        if np.isin(_codes(extra), _codes(imaging)).any():
+            # With counters of their own, they resemble nothing at their apparent positions.
+            return _mismatch(extra, imaging) > (_UNRELATED if stated else _COPIES)
         echoes = {line.echo for line in self.imaging.records}
-        repeats = np.isin(_codes(extra), _codes(imaging)).any()
-        return bool(repeats) or any(line.echo not in echoes for line in records)
+        return not stated and any(line.echo not in echoes for line in records)
 
     def finish(self, readout: Readout, support: str) -> Volume | Reference:
         """Return the volume, or only its calibration if it has no imaging lines."""
@@ -137,6 +174,8 @@ class OpenVolume:
         placement = self._placement(lines.positions)
         geometry = Geometry.of(self._encoding, placement.shape, readout)
         lines = lines.moved(placement.shift)
+        if reference and reference.embedded:
+            reference = replace(reference, lines=reference.lines.moved(placement.shift))
         band = geometry.band()
         resolved = band[tuple(lines.positions.T)]
         if not resolved.any():
@@ -149,19 +188,40 @@ class OpenVolume:
         low = max(echo.first for echo in echoes) / readout.length
         high = min(echo.first + echo.samples - 1 for echo in echoes) / readout.length
         shutter = not np.array_equal(sampling.support, rectangle)
+        mixed, warnings = len(self.polarities) > 1, tuple(self._doubts(placement))
         return Volume(
-            self.key, self.head, lines, sampling, shutter, geometry, (low, high), reference
+            self.key,
+            self.head,
+            lines,
+            sampling,
+            shutter,
+            geometry,
+            (low, high),
+            reference,
+            mixed,
+            warnings,
         )
+
+    def _doubts(self, placement: Placement) -> Iterator[str]:
+        if placement.shape[0] == 1 and (depth := self._encoding.encoded.matrix[0]) > 2:
+            yield f"the encoded z is {depth}, but the lines lie in one partition; taken as 2D"
+        if len({line[:3] for line in self.imaging.records}) < len(self.imaging.records):
+            yield (
+                "some lines recur with the same counters, and are averaged; if they belong to "
+                "different images, set their slice, contrast, phase, set or repetition"
+            )
 
     def _reference(
         self, imaging: Lines, flagged: Bools, extra: Lines, separate: bool
     ) -> Reference | None:
-        if extra.pieces and np.isin(_codes(imaging), _codes(extra))[flagged | (not separate)].any():
-            flagged = np.zeros_like(flagged)  # The calibration lines are a block of their own.
-        elif extra.pieces and not separate and not flagged.any():
-            # Only the lines between the lattice are flagged, so take the lattice among them.
+        if extra.pieces:
             low, high = extra.positions.min(axis=0), extra.positions.max(axis=0)
-            flagged = ((imaging.positions >= low) & (imaging.positions <= high)).all(axis=1)
+            among = ((imaging.positions >= low) & (imaging.positions <= high)).all(axis=1)
+            repeated = np.isin(_codes(imaging), _codes(extra))
+            if separate and (repeated.any() or not among.any()):
+                flagged = np.zeros_like(flagged)  # The calibration lines are a block of their own.
+            else:  # Where only the lines between the lattice are flagged, the lattice joins them.
+                flagged = (flagged if flagged.any() else among) & ~repeated
         lines = imaging.subset(flagged) + extra
         if not lines.pieces:
             return None

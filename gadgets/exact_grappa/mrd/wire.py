@@ -7,16 +7,15 @@ import ctypes
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
-from xml.etree.ElementTree import ParseError
+from typing import Protocol, TypeAlias
 
 import ismrmrd
 import numpy as np
 
 from ..core.errors import ExactGrappaError
 from ..core.limits import MAX_XML_BYTES, check_limit
+from .readout import check_line_size
 from .safe_xml import clean_xml, parse_xml
-from .sorter import check_line_size
 
 CONFIG_NAME, CONFIG_TEXT, HEADER, CLOSE, TEXT, ERROR = 1, 2, 3, 4, 5, 8
 ACQUISITION, IMAGE, WAVEFORM = 1008, 1022, 1026
@@ -49,7 +48,7 @@ class Control:
         return self.body.partition(b"\0")[0].decode(errors="replace")
 
 
-Message = Control | ismrmrd.Acquisition | ismrmrd.Waveform | ismrmrd.Image
+Message: TypeAlias = Control | ismrmrd.Acquisition | ismrmrd.Waveform | ismrmrd.Image
 
 
 def is_close(message: object) -> bool:
@@ -90,7 +89,7 @@ def _acquisition(source: Readable, limit: int) -> ismrmrd.Acquisition:
     kind = ismrmrd.AcquisitionHeader
     head = kind.from_buffer_copy(_exactly(source, ctypes.sizeof(kind)))
     coils, samples, axes = head.active_channels, head.number_of_samples, head.trajectory_dimensions
-    check_line_size(coils, samples)
+    check_line_size(head)
     check_limit("the number of trajectory dimensions", axes, 16)
     body = _payload(source, 4 * samples * axes + 8 * coils * samples, limit)
     values = np.frombuffer(body, np.float32)
@@ -113,11 +112,13 @@ def parse_attributes(raw: bytes) -> ismrmrd.Meta:
     what = "an image's attribute text"
     if not (text := clean_xml(raw, what)):
         return ismrmrd.Meta()
-    parse_xml(text, what)
-    try:
-        return ismrmrd.Meta.deserialize(text)
-    except (AssertionError, ParseError):
-        raise ExactGrappaError(f"{what} is not an ismrmrdMeta document") from None
+    if (root := parse_xml(text, what)).tag != "ismrmrdMeta":
+        raise ExactGrappaError(f"{what} is not an ismrmrdMeta document")
+    found: dict[str, list[str]] = {}
+    for entry in root.findall("meta"):
+        values = (value.text or "" for value in entry.findall("value"))
+        found.setdefault(entry.findtext("name", ""), []).extend(values)
+    return ismrmrd.Meta({key: some[0] if len(some) == 1 else some for key, some in found.items()})
 
 
 def _image(source: Readable, limit: int) -> ismrmrd.Image:

@@ -64,9 +64,18 @@ class Intake:
     def _job(self, volume: Volume, source: Source) -> Job:
         readout = self.sorter.readout
         assert readout is not None
+        for warning in volume.warnings:
+            self.warn(warning)
+        if volume.mixed_polarity and "phase correction" in self.sorter.set_aside:
+            self.warn(
+                "the readout alternates within a volume, and the phase-correction lines are not "
+                "applied; if this is EPI, expect ghosts"
+            )
         last_source, calibration, earlier = self._latest.get(volume.key.slice, (None, None, None))
         reused = last_source is source
         noise = self._noise.choose(volume, readout, earlier if reused else None)
+        if volume.sampling.missing.any() and not any(piece.any() for piece in source.lines.pieces):
+            raise ExactGrappaError("the calibration lines hold only zeros")
         if calibration is None or not reused:
             self._announce(volume, source)
             calibration = Calibration(
@@ -86,14 +95,15 @@ class Intake:
             if isinstance(message, ismrmrd.Acquisition):
                 finished = sorter.add(message)
                 while finished:  # Popping lets go of each volume once it is sent.
-                    yield from self._references.add(finished.pop(0), sorter.has_flagged_calibration)
+                    flagged = sorter.has_flagged_calibration
+                    yield from self._references.add(finished.pop(0), flagged, closing=False)
             else:
                 kind = "waveform" if isinstance(message, ismrmrd.Waveform) else "other"
                 sorter.set_aside[kind] += 1
         if self._context.noise_store and sorter.prescan.line_count:
             self._context.noise_store.remember(sorter.prescan)
         for item in sorter.close():
-            yield from self._references.add(item, sorter.has_flagged_calibration)
+            yield from self._references.add(item, sorter.has_flagged_calibration, closing=True)
         yield from self._references.close(sorter.has_flagged_calibration)
 
     def jobs(self, messages: Iterable[object]) -> Iterator[Job]:

@@ -6,8 +6,10 @@ import numpy as np
 
 from ..core.arrays import Complexes
 from ..core.calibration import Warn
+from ..core.coils import Whitening
 from ..core.errors import ExactGrappaError
 from ..core.mad import estimate_covariance
+from ..core.noise_check import noise_mismatch, repeated_channels
 from ..mrd.noise import Prescan
 from ..mrd.readout import Readout
 from ..mrd.volume import Volume
@@ -34,14 +36,9 @@ class NoiseChoice:
     def __init__(self, context: Context, setting: str, own: Prescan, warn: Warn) -> None:
         self._context, self._setting, self._own, self._warn = context, setting, own, warn
         self._measured: tuple[Prescan, int, Noise | None] | None = None
+        self._checked: set[str] = set()
 
     def _prescan(self) -> Prescan | None:
-        if self._setting == "mad":
-            return None
-        if (
-            self._setting == "whitened"
-        ):  # Whitening swallows the noise lines, so any left are valid.
-            return self._own if self._own.line_count else None
         if self._context.noise or self._own.line_count:
             return self._context.noise or self._own
         store = self._context.noise_store
@@ -57,6 +54,11 @@ class NoiseChoice:
                 f"the noise prescan has {samples} samples in the image's band, too few for "
                 f"{coils} coils; acquire a longer one, or set noise_source=mad"
             )
+        if prescan.labels_are_unusable(self._context.header, coils):
+            self._warn(
+                "the coil labels of the noise measurement and the scan differ, but are not one "
+                "for each channel; the channels are taken to be in the same order"
+            )
         if samples < _SHORT_PRESCAN * coils:
             self._warn(
                 f"the noise prescan is short ({samples} samples for {coils} coils): the noise map "
@@ -64,18 +66,35 @@ class NoiseChoice:
             )
         return Noise(covariance, "prescan" if prescan is self._own else "separate", samples)
 
+    def _from_prescan(self, volume: Volume, readout: Readout) -> Noise | None:
+        if not (prescan := self._prescan()):
+            return None
+        if not self._measured or self._measured[:2] != (prescan, prescan.line_count):
+            measured = self._measure(prescan, volume.lines.coils, readout)
+            self._measured = prescan, prescan.line_count, measured
+        return self._measured[2]
+
+    def _whitened(self, estimate: Complexes, readout: Readout) -> Noise | None:
+        """Return Gadgetron's white noise, if the covariance estimated from the data allows it."""
+        values = np.linalg.eigvalsh(estimate)
+        # Gadgetron leaves a variance of 2 b over the whole band, and so 2 in the passband of a
+        # real receiver. Signal can only raise the estimate, so a low one shows a flat spectrum.
+        share = self._context.header.noise_bandwidth
+        level = 2 * (1 if readout.passband < 1 and values.mean() > 2 * share**0.5 else share)
+        if 1 / 3 < np.percentile(values, 25) / level < 2.5:
+            return Noise(np.diag(np.full(len(estimate), level, complex)), "whitened")
+        self._warn(
+            "noise_source is whitened, but the data's noise is not; Gadgetron passes data on "
+            "unchanged when it has no noise measurement"
+        )
+        return None
+
     def _from_data(self, volume: Volume, readout: Readout) -> Noise:
         estimate = estimate_covariance(volume.lines, volume.sampling, volume.band)
-        if self._setting == "whitened":
-            # Gadgetron leaves a variance of 2 in the passband, and 2 b over the whole band.
-            level = 2 * (1 if readout.passband < 1 else self._context.header.noise_bandwidth)
-            quartiles = np.percentile(np.linalg.eigvalsh(estimate), [25, 50]) / level
-            if quartiles[0] > 1 / 3 and quartiles[1] < 2:
-                return Noise(level * np.eye(len(estimate), dtype=complex), "whitened")
-            self._warn(
-                "noise_source is whitened, but the data's noise is not; Gadgetron passes data on "
-                "unchanged when it has no noise measurement"
-            )
+        if self._setting == "whitened" and (
+            noise := self._whitened(estimate, readout) or self._from_prescan(volume, readout)
+        ):
+            return noise
         if self._setting != "mad":
             absent = " (the one that the header names is unknown here)"
             named = self._setting == "auto" and self._context.header.noise_ids
@@ -85,12 +104,33 @@ class NoiseChoice:
             )
         return Noise(estimate, "mad")
 
+    def _check(self, volume: Volume, noise: Noise) -> None:
+        """Warn where the noise and the data contradict each other."""
+        if self._context.noise and noise.source in ("whitened", "mad") and self._setting != "auto":
+            self._warn(f"noise_source is {self._setting}, so the separate noise is not used")
+        lost = volume.lines.coils - len(Whitening.of(noise.covariance).forward)
+        if (repeated := repeated_channels(volume.lines)) > lost:
+            self._warn(
+                f"{repeated} of {volume.lines.coils} channels are dead or duplicate others in the "
+                "imaging lines, so the maps are less certain"
+            )
+        elif noise.samples and (
+            ratio := noise_mismatch(volume.lines, volume.sampling, volume.band, noise.covariance)
+        ):
+            size = f"{max(ratio, 1 / ratio):.3g} times {'stronger' if ratio > 1 else 'weaker'}"
+            self._warn(
+                f"the noise in the data looks about {size} than the noise measurement says, so "
+                "the noise and SNR maps are probably wrong by that factor; check the "
+                "measurement's scale and dwell time, or set noise_source=mad"
+            )
+
     def choose(self, volume: Volume, readout: Readout, earlier: Noise | None) -> Noise:
         """Return the best noise known now. An `earlier` estimate from the data is not repeated."""
-        if prescan := self._prescan():
-            if not self._measured or self._measured[:2] != (prescan, prescan.line_count):
-                measured = self._measure(prescan, volume.lines.coils, readout)
-                self._measured = prescan, prescan.line_count, measured
-            if self._measured[2]:
-                return self._measured[2]
-        return earlier or self._from_data(volume, readout)
+        # Whitening swallows the noise lines, so if any are left, nothing has whitened the data.
+        measured = self._setting == "auto" or (self._setting == "whitened" and self._own.line_count)
+        noise = self._from_prescan(volume, readout) if measured else None
+        noise = noise or earlier or self._from_data(volume, readout)
+        if noise.source not in self._checked:
+            self._checked.add(noise.source)
+            self._check(volume, noise)
+        return noise
