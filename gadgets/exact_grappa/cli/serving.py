@@ -1,5 +1,6 @@
 """What `serve` and `listen` share: their options, their log, and how signals stop them."""
 
+import gc
 import logging
 import math
 import signal
@@ -56,5 +57,6 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     LOG.info("listening on %s:%d", *listener.address)
     if not ip_address(listener.address[0]).is_loopback:
         LOG.warning("the protocol has no authentication or encryption: use a trusted network")
+    gc.freeze()  # The collection after each scan need not look at the modules.
     listener.run()
     LOG.info("stopped")

@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import math
 import re
 import socket
 import threading
@@ -58,13 +59,18 @@ def _configuration(chain: str) -> wire.Control:
 
 def _connect(host: str, port: int, seconds: float) -> socket.socket:
     try:
-        return socket.create_connection((host, port), min(seconds, _CONNECT_SECONDS))
+        connection = socket.create_connection((host, port), min(seconds, _CONNECT_SECONDS))
     except (OSError, UnicodeError) as error:
         cause = "no answer" if isinstance(error, TimeoutError) else describe(error)
         raise ExactGrappaError(
             f"cannot connect to {quoted(host)}, port {port}: {cause}; start `exact-grappa serve` "
             "or Gadgetron there, or correct --host and --port"
         ) from None
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # On a cut link, paced lines would otherwise vanish into the send buffer for long.
+        milliseconds = math.ceil(min(1000 * seconds, 2**31 - 1))
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+    return connection
 
 
 class _Texts:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..core.errors import ExactGrappaError, describe
 from ..core.parallel import working
+from ..core.settings import parse_settings
 from ..mrd import wire
 from ..mrd.header import parse_header
 from ..mrd.noise import NoiseStore
@@ -67,6 +68,9 @@ class GadgetService:
             noise_store=self.noise_store,
             buffer_limit=self.buffer_bytes,
         )
+        if parse_settings(context.properties).noise_source == "whitened" and inbox.peek() is None:
+            context.report(logging.INFO, "no lines came; NoiseAdjustGadget keeps a scan of noise")
+            return 0
         messages: Iterable[Any] = inbox
         if GADGETS[self.gadget].takes == CALIBRATED:
             messages = Unpacker(inbox, self.buffer_bytes)
@@ -131,7 +135,7 @@ def _execute(gadget: str, connection: "Connection") -> None:
     connection.socket.close = stream.close  # Its own would send a second close, or raise.
     if sent is None:
         raise SystemExit(1)
-    if gadget == "calibrate" and not sent:
+    if gadget == "calibrate" and inbox.received and not sent:
         LOG.warning(
             "scan: this process ends with the scan, and forgets its noise; for noise in a separate "
             "measurement use exact_grappa_whitened.xml, or `exact-grappa listen calibrate`"

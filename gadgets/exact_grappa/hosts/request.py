@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 
 from ..core.errors import ExactGrappaError, UsageError, quoted
+from ..core.limits import check_limit
 from ..core.settings import Settings
 from ..mrd import wire
 from ..mrd.header import ScanHeader, parse_header
@@ -18,6 +19,7 @@ _CHAIN_PARAMETERS = ("customconfig", "config")
 """python-ismrmrd-server's names for a chain that replaces the configuration, strongest first."""
 _FOREIGN_PARAMETERS = (*_CHAIN_PARAMETERS, "options", "sendoriginal")
 """What that project's clients send to any server."""
+_MOST_PARAMETERS = 64
 _SECOND_CHANCE_SECONDS = 1.0
 """How long an unknown chain name waits for the JSON that may replace it."""
 
@@ -86,6 +88,7 @@ def read_request(inbox: Inbox, folders: Sequence[Path]) -> Request:
             header = parse_header(message.body)
         elif message.kind == wire.TEXT:
             parameters |= _parameters(message)
+            check_limit("the number of parameters", len(parameters), _MOST_PARAMETERS)
         else:
             break
         next(inbox)
