@@ -63,10 +63,12 @@ def test_weights_solve_the_regularized_least_squares_problem():
     colour = np.linalg.cholesky(covariance)
     white = np.einsum("ij,jyx->yxi", np.linalg.inv(colour), block[:, 0])
     columns = [np.roll(white[y : y + 10], 1 - tap, axis=1) for y in (0, 2) for tap in range(3)]
-    matrix = np.concatenate(columns, axis=2).reshape(90, -1)
+    energy = np.convolve((abs(white) ** 2).sum(axis=(1, 2)), np.ones(3), "valid")[:, None, None]
+    matrix = (np.concatenate(columns, axis=2) / np.sqrt(energy)).reshape(90, -1)
+    wanted = (white[1:11] / np.sqrt(energy)).reshape(90, -1)
     gram = matrix.conj().T @ matrix
     gram += 0.1 * np.trace(gram) / len(gram) * np.eye(len(gram))
-    solution = np.linalg.solve(gram, matrix.conj().T @ white[1:11].reshape(90, -1))
+    solution = np.linalg.solve(gram, matrix.conj().T @ wanted)
     expected = colour @ solution.reshape(2, 3, coils, coils).swapaxes(2, 3) @ np.linalg.inv(colour)
     links = model.links
     side = (links.source[:, 1] > links.target[:, 1]).astype(int)

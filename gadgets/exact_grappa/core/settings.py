@@ -9,7 +9,7 @@ from typing import Any
 from .errors import UsageError, quoted
 from .limits import MAX_COILS, MAX_WINDOW
 
-DEFAULT_REGULARIZATION = 1e-4
+DEFAULT_REGULARIZATION = 1e-3
 MAP_NAMES = ("gfactor", "noise", "snr")
 MAX_THREADS = 256
 

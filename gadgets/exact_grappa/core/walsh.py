@@ -19,6 +19,8 @@ _SMOOTHING = 0.6 / RESOLUTION
 """The decay length of the patch, as a fraction of the field of view. Its long tail lets air
 take its vectors from the object nearby, instead of from the noise that they will combine."""
 _ITERATIONS = 12
+_FLOOR = 1e-5
+"""Below this share of the peak's power, a vector falls back to the strongest direction."""
 
 
 def _node_positions(lines: int) -> Reals:
@@ -129,8 +131,7 @@ def fit_walsh(
     ]
     local = np.empty((*white.shape, channels), np.complex64)
     vectors = np.empty_like(white)
-    # Without any signal, the vector falls back to the strongest direction.
-    floor = np.float32(1e-9) * np.outer(start, start.conj())
+    floor = np.float32(_FLOOR) * np.outer(start, start.conj())
 
     def smooth_planes(run: slice) -> None:
         outer = white[run, ..., None] * white[run, ..., None, :].conj()

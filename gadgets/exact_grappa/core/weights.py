@@ -21,6 +21,7 @@ _UNDERDETERMINED_REGULARIZATION = 1e-3
 _GRAM_FLOPS = 1.2e10
 """A Gram matrix that would cost more is summed over evenly spaced x planes."""
 _LEAST_PLANES = 32
+_LEAST_ENERGY = 1e-6
 _AMPLE_SHARE = 0.4
 
 
@@ -72,18 +73,24 @@ def _gram(white: Complexes, anchors: Ints, positions: Ints, taps: int) -> Comple
     flops = 4 * planes * (len(anchors) + 40) * columns**2
     stride = max(1, min(math.ceil(flops / _GRAM_FLOPS), planes // _LEAST_PLANES))
     lines = white.reshape(planes, -1, coils)
-    energy = real_dot(lines, lines).sum(axis=1)
+    energy = real_dot(lines, lines)
     # Of the possible sets of planes, the strongest is sure to meet a thin object.
-    chosen = slice(np.bincount(np.arange(planes) % stride, energy).argmax(), None, stride)
+    chosen = slice(
+        np.bincount(np.arange(planes) % stride, energy.sum(axis=1)).argmax(), None, stride
+    )
     lines = lines[chosen]
     waves = phasors(np.arange(taps), centred(planes)[chosen] / planes)
     real_waves = np.vstack([waves.real, waves.imag[1:]])
     index = (anchors[:, None] + positions) @ np.array([width, 1])
+    # Unweighted, the peak of k-space would decide the fit, and it is least like the missing lines.
+    by_placement = energy.sum(axis=0)[index].sum(axis=1, keepdims=True)
+    equalizer = (by_placement / (by_placement.max() or 1) + _LEAST_ENERGY) ** -0.5
 
     def partial_sum(run: slice) -> np.ndarray:
         products = np.empty((run.stop - run.start, 2 * columns, 2 * columns))
         for plane, product in zip(lines[run], products, strict=True):
             rows = as_real(plane.take(index, axis=0)).reshape(len(anchors), -1)
+            rows *= equalizer
             np.matmul(rows.T, rows, out=product)  # Real and symmetric: half the work.
         return real_waves[:, run] @ products.reshape(len(products), -1)
 
@@ -121,7 +128,8 @@ def fit_links(
 ) -> tuple[Links, tuple[str, ...]]:
     """Return the links of a layout, and warnings.
 
-    The fit is Tikhonov-regularized least squares on whitened channels, in complex128.
+    The fit is Tikhonov-regularized least squares on whitened channels, in complex128, with each
+    placement of the window scaled to the same energy.
     `regularization` is relative to the mean eigenvalue of each neighbourhood's Gram matrix.
     """
     planes, *_, coils = region.data.shape
