@@ -74,8 +74,8 @@ def test_the_whitened_chain_gives_the_maps_of_the_unwhitened_one(gadgetron, conn
     scan = simulated(matrix=(32, 32, 16), noise_lines=64, oversampling=2)
     noise, dependent = split_noise(scan)
     assert not send(gadgetron, noise, chain=connecting("exact_grappa_whitened")).series
-    own = send(gadgetron, scan, chain="exact_grappa_whitened")
-    separate = send(gadgetron, dependent, chain=connecting("exact_grappa_whitened"))
+    separate = send(gadgetron, dependent, chain="exact_grappa_whitened")
+    own = send(gadgetron, scan, chain=connecting("exact_grappa_whitened"))
     assert own.attribute("NoiseSource") == separate.attribute("NoiseSource") == "whitened"
     assert_close(separate.gfactor, own.gfactor, 1e-4)
     # Gadgetron takes its covariance from the whole band, and replay from the passband.

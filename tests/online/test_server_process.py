@@ -50,7 +50,8 @@ def test_a_signal_finishes_running_scans_and_a_second_cancels_them(tmp_path):
 
 
 def test_memory_threads_and_files_are_level_after_200_scans(tmp_path):
-    scan, log = simulated(matrix=(96, 16, 12), coils=8), tmp_path / "log"
+    scan = simulated(matrix=(256, 48, 1), coils=8, pattern="2x1", calibration=(16, 1))
+    log = tmp_path / "log"
     whole = encoded(DEFAULT_NAME, scan.header, *scan.lines, CLOSE)
     expected = scan.offline().series
 
@@ -77,6 +78,6 @@ def test_memory_threads_and_files_are_level_after_200_scans(tmp_path):
         wait_until(lambda: server.num_threads() <= threads and server.num_fds() <= files)
         growth = server.memory_info().rss - memory
     print(f"{threads} threads, {files} files, {memory / 2**20:.1f} MiB {growth / 2**20:+.1f}")
-    # Keeping the k-space of just the broken scans would cost 35 MB.
-    assert growth < 10 * 2**20
+    # Keeping the k-space of just the broken scans would cost 17 MB.
+    assert growth < 8 * 2**20
     assert "Traceback" not in log.read_text() and "unexpected" not in log.read_text()

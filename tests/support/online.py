@@ -69,6 +69,13 @@ def split_noise(scan):
     """Return a scan's noise as a measurement of its own, and the rest, which depends on it."""
     is_noise = [line.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT) for line in scan.lines]
     header = ismrmrd.xsd.CreateFromDocument(scan.xml)
+    # Without labels, Gadgetron does not use a stored covariance.
+    header.acquisitionSystemInformation.coilLabel = [
+        ismrmrd.xsd.coilLabelType(coilNumber=coil, coilName=f"C{coil}")
+        for coil in range(scan.lines[0].active_channels)
+    ]
+    count = sum(is_noise)
+    noise = Raw(ismrmrd.xsd.ToXML(header).encode(), scan.lines[:count])
     information = header.measurementInformation
     information.measurementDependency = [
         ismrmrd.xsd.measurementDependencyType(
@@ -76,9 +83,7 @@ def split_noise(scan):
         )
     ]
     information.measurementID += "1"
-    count = sum(is_noise)
-    dependent = Raw(ismrmrd.xsd.ToXML(header).encode(), scan.lines[count:])
-    return Raw(scan.xml, scan.lines[:count]), dependent
+    return noise, Raw(ismrmrd.xsd.ToXML(header).encode(), scan.lines[count:])
 
 
 def encoded(*messages):

@@ -1,6 +1,5 @@
 """What `serve` and `listen` share: their options, their log, and how signals stop them."""
 
-import gc
 import logging
 import math
 import signal
@@ -48,6 +47,7 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     from ipaddress import ip_address
 
     from ..hosts.listener import LOG, Listener
+    from ..hosts.memory import prepare_process
 
     listener = Listener(service, host, port, limits)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -57,6 +57,6 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     LOG.info("listening on %s:%d", *listener.address)
     if not ip_address(listener.address[0]).is_loopback:
         LOG.warning("the protocol has no authentication or encryption: use a trusted network")
-    gc.freeze()  # The collection after each scan need not look at the modules.
+    prepare_process()
     listener.run()
     LOG.info("stopped")

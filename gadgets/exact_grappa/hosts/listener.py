@@ -1,7 +1,5 @@
 """Accept connections, each in a thread, up to a limit; and stop without cutting one short."""
 
-import ctypes
-import gc
 import itertools
 import logging
 import socket
@@ -13,13 +11,15 @@ from typing import ClassVar, Protocol
 from ..core.errors import ExactGrappaError, describe, quoted
 from ..mrd import wire
 from .limits import Limits
+from .memory import release_memory
 from .peer import Peer
 
 LOG = logging.getLogger("exact_grappa")
 _POLL_SECONDS = 0.2
 _MOST_PARTING = 64
 """Connections that are refused or finished, and wait for the other end to hang up."""
-_QUIET_SECONDS, _PARTING_SECONDS = 2.0, 30.0
+_QUIET_SECONDS, _PARTING_SECONDS = 10.0, 30.0
+_EXIT_SECONDS = 3.0
 
 
 class Service(Protocol):
@@ -34,13 +34,6 @@ class Service(Protocol):
     def refusal(self, text: str) -> wire.Control:
         """Return an error in the form that these peers understand."""
         ...
-
-
-def _release_memory() -> None:
-    """Hand a finished scan's memory back: tracebacks hold it in cycles, and glibc in its arenas."""
-    gc.collect()
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _bound(host: str, port: int) -> socket.socket:
@@ -92,7 +85,7 @@ class Listener:
                 connection.shutdown(socket.SHUT_WR)
             peer.failure = None
             if used:
-                _release_memory()
+                release_memory()
             peer.discard_input(_QUIET_SECONDS, _PARTING_SECONDS)
 
     def _admit(self, connection: socket.socket, label: str) -> None:
@@ -139,6 +132,6 @@ class Listener:
                 for peer in self._served.copy():
                     peer.fail(ExactGrappaError("the server was stopped"), seconds=1)
             time.sleep(_POLL_SECONDS / 4)
-        deadline = time.monotonic() + 2 * _QUIET_SECONDS
+        deadline = time.monotonic() + _EXIT_SECONDS
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
