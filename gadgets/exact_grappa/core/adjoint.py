@@ -37,7 +37,8 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
     for alike in groups(links.kernel):
         kernel = np.tensordot(taps, links.weights[links.kernel[alike[0]]], 1)
         sources = rows[tuple(links.source[alike].T)]
-        np.add.at(response, (slice(None), sources), at(links.target[alike]) @ kernel)
+        shares = at(links.target[alike]) @ kernel
+        np.add.at(response.swapaxes(0, 1), sources, shares.swapaxes(0, 1))
     return response
 
 

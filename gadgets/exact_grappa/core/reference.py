@@ -8,6 +8,7 @@ The pseudo-covariance C takes a transpose wherever Gamma takes a conjugate trans
 doubles its phase where Gamma's cancels, so no columns are merged for C.
 """
 
+import math
 from collections import defaultdict
 from itertools import product
 from typing import NamedTuple
@@ -64,8 +65,8 @@ def unique_columns(model: Model, pseudo: bool = False) -> list[tuple[Pattern, li
 
     def shifted(pattern: Pattern, shift: int) -> Pattern:
         moved = (
-            _Term(distance, (y + shift) % size, (other_y + shift) % size, *rest)
-            for distance, y, other_y, *rest in pattern
+            term._replace(y=(term.y + shift) % size, other_y=(term.other_y + shift) % size)
+            for term in pattern
         )
         return tuple(sorted(moved))
 
@@ -79,6 +80,7 @@ def _column_blocks(model: Model, pattern: Pattern, pseudo: bool) -> dict[int, Co
     """Step 2, Gamma_1 and Gamma_2: return b by distance, (ky, other ky, kx lag, coil, coil)."""
     taps, coils, size = model.links.taps, model.coils, model.grid.y.lines
     noise = model.pseudo_covariance if pseudo else model.covariance
+    assert noise is not None
     kept = np.zeros((taps, coils, coils), complex)
     kept[taps // 2] = np.eye(coils)
 
@@ -111,7 +113,7 @@ def reference_coil_covariance(model: Model, pseudo: bool = False) -> Complexes:
     """Return Gamma_8, or C_8 if `pseudo`: (z, y, x, coil, coil) complex128."""
     grid, coils, lags = model.grid, model.coils, centred(2 * model.links.taps - 1)
     lines = grid.y.lines * grid.z.lines
-    matrices = max(np.prod(model.shape), lines * max(grid.y.lines, grid.z.lines) * len(lags))
+    matrices = max(math.prod(model.shape), lines * max(grid.y.lines, grid.z.lines) * len(lags))
     check_limit("the reference's size in bytes", 16.0 * matrices * coils**2, MAX_ARRAY_BYTES)
     if pseudo and model.pseudo_covariance is None:
         return np.zeros((*model.shape, coils, coils), complex)

@@ -14,8 +14,11 @@ from ..core.lines import Lines
 from ..core.reconstruction import reconstruct_image
 from ..stages.calibrate import fit_job
 from .foreground import inside_object
-from .replicas import each_replica, noise_lines
+from .replicas import each_replica, noise_lines, within_memory
 from .subject import Subject
+
+_COPIES = 6
+"""About how many copies of the samples and of the image a replica holds at once."""
 
 
 @dataclass(frozen=True)
@@ -89,10 +92,12 @@ def added_by_refitting(subject: Subject, count: int, seed: int) -> AddedNoise:
     """Refit the compression, the weights and the combination on each of `count` replicas."""
     image = reconstruct_image(subject.volume.model, subject.volume.lines, magnitude=True)
     total, squares, fixed = (np.zeros(image.shape) for _ in range(3))
-    for refitted, variance in each_replica("refitting", Refitter(subject).replica, count, seed):
-        total += refitted - image
-        squares += (refitted - image) ** 2
-        fixed += variance / count
+    samples = sum(piece.nbytes for piece in subject.job.volume.lines.pieces)
+    with within_memory(_COPIES * (samples + total.nbytes)):
+        for refitted, variance in each_replica("refitting", Refitter(subject).replica, count, seed):
+            total += refitted - image
+            squares += (refitted - image) ** 2
+            fixed += variance / count
     varying = (squares - total**2 / count) / (count - 1)
     weight = ratio(np.ones(image.shape), subject.maps.noise.astype(float) ** 2)
 

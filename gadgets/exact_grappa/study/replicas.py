@@ -1,6 +1,7 @@
 """Pseudo-replicas: synthetic noise, sent through the chain's own reconstruction."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import numpy as np
@@ -9,11 +10,13 @@ from ..core.arrays import Complexes, Ints, Reals, as_real, real_dot
 from ..core.coils import square_root
 from ..core.lines import Lines
 from ..core.model import Model
-from ..core.parallel import in_parallel, slabs
+from ..core.parallel import in_parallel, slabs, thread_count, working
 from ..core.reconstruction import reconstruct_image
 from .agreement import Tally
 
 Result = TypeVar("Result")
+
+_BYTES_IN_FLIGHT = 2**32
 
 
 def noise_lines(
@@ -43,6 +46,11 @@ def each_replica(
     return in_parallel(label, lambda own: replica(np.random.default_rng(own)), seeds)
 
 
+def within_memory(bytes_each: int) -> AbstractContextManager[None]:
+    """Hold the enclosed replicas to as many at once as fit in memory."""
+    return working(min(thread_count(), max(1, _BYTES_IN_FLIGHT // bytes_each)))
+
+
 def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
     """Hold a (z, y, x) `noise` map against replicas of a linear model, which need no signal."""
     positions, variance = np.argwhere(model.sampling.mask), model.sampling.variance
@@ -54,8 +62,9 @@ def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
         return reconstruct_image(model, lines)
 
     tally = Tally(noise)
-    for image in each_replica("replicas", replica, count, seed):
-        tally.add(image)
+    with within_memory(8 * len(positions) * model.grid.planes * model.coils + 6 * noise.nbytes):
+        for image in each_replica("replicas", replica, count, seed):
+            tally.add(image)
     return tally
 
 

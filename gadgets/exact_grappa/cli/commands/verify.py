@@ -22,6 +22,10 @@ _REMEDIES = {
 }
 
 
+def _percent(error: float) -> str:
+    return f"{error:+.2%}" if error < 10 else ">1000%"
+
+
 def _print_agreement(agreement: "Agreement") -> None:
     print(
         f"  seen over predicted noise: bias {agreement.bias:+.2%} +- {agreement.bias_error:.2%}; "
@@ -29,7 +33,7 @@ def _print_agreement(agreement: "Agreement") -> None:
     )
     print(f"  {'test':<24}{'places':>10}{'worst':>10}{'limit':>10}  {'result':<8}at (z, y, x)")
     for each in agreement.findings:
-        figures = f"{each.places:>10,}{each.error:>+10.2%}{each.limit:>+10.2%}"
+        figures = f"{each.places:>10,}{_percent(each.error):>10}{_percent(each.limit):>10}"
         verdict = "pass" if each.passed else "FAIL"
         print(f"  {each.test:<24}{figures}  {verdict:<8}{each.where or ''}".rstrip())
 
