@@ -14,6 +14,7 @@ import pytest
 
 from exact_grappa.cli.main import main
 from exact_grappa.mrd.result_file import read_result
+from exact_grappa.mrd.writers import scan_writer
 from exact_grappa.study.simulate import Simulation
 
 from .running import COMMAND
@@ -116,3 +117,13 @@ def reader_of(path, pids):
                 if link.readlink() == path:
                     return pid
     return None
+
+
+def result_of(path, header, lines, *options):
+    """Write acquisitions as a raw scan beside `path`, and replay it into `path`."""
+    with scan_writer(raw := path.with_suffix(".raw"), header) as append:
+        for line in lines:
+            append(line)
+    done = call("replay", raw, "-o", path, *options)
+    assert done.returncode == 0, done.stderr
+    return path

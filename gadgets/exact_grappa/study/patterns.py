@@ -86,3 +86,13 @@ def parse_pattern(text: str, shape: tuple[int, int], seed: int = 0) -> Pattern:
         mask = variable_density(shape, rate) if found[1] == "vd" else random(shape, rate, seed)
         return Pattern(mask, (1, int(np.ceil(rate))))
     raise UsageError(f"unknown pattern {quoted(text)}; valid: {VALID}")
+
+
+def patterns_for(shape: tuple[int, ...], acceleration: float) -> list[str]:
+    """Name every lattice and CAIPIRINHA shift of an acceleration, variable density and random."""
+    names, whole = [], int(acceleration)
+    for step_z in range(1, whole + 1 if whole == acceleration else 0):
+        if whole % step_z == 0 and (step_z == 1 or step_z < shape[0]):
+            steps = f"{whole // step_z}x{step_z}"
+            names += [steps, *(f"caipi:{steps}:{shift}" for shift in range(1, step_z))]
+    return [*names, f"vd:{acceleration:g}", f"random:{acceleration:g}"]

@@ -110,9 +110,7 @@ def command(
     if resume and force:
         raise UsageError("--resume keeps finished outputs and --force replaces them; choose one")
     if jobs and scheduler is not None:
-        raise UsageError(
-            "--jobs is for this machine; a --scheduler sets its own number"
-        )
+        raise UsageError("--jobs is for this machine; a --scheduler sets its own number")
     if not output:
         raise UsageError("-o is empty; give a file or a folder to write to")
     chosen, target = chosen_chain(chain, assignments), Path(output)

@@ -1,0 +1,44 @@
+"""`exact-grappa export`."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ...core.errors import ExactGrappaError, UsageError, quoted
+from ..options import Force
+from ..terminal import progress_bars, report
+
+
+def command(
+    result: Annotated[Path, Argument(metavar="OUT.h5", help="A result of replay or send.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to fill.")],
+    force: Force = False,
+) -> None:
+    """Write one NIfTI file for each series, in patient coordinates."""
+    from ...core.output import atomic_output, check_outputs
+    from ...mrd.result_file import read_result
+    from ...study.nifti import exports
+
+    if output.exists() and not output.is_dir():
+        raise UsageError(f"{quoted(output, 300)} is a file; give a folder for -o")
+    files = {output / f"{each.name}.nii.gz": each for each in exports(read_result(result))}
+    if not files:
+        raise ExactGrappaError(f"{quoted(result, 300)} holds no images")
+    check_outputs(files, force, [result])
+    if not all(each.stack.oriented for each in files.values()):
+        report(
+            logging.WARNING,
+            "the scan gives no directions: the files overlay each other, but have no patient "
+            "coordinates, and left and right are unknown",
+        )
+    if any("_part" in each.name for each in files.values()):
+        report(logging.INFO, "the slices do not lie on one regular grid, so series are in parts")
+    with ExitStack() as written, progress_bars() as bars:
+        for done, (path, each) in enumerate(files.items()):
+            if bars:
+                bars("writing", done, len(files))
+            each.write(written.enter_context(atomic_output(path, force, [result])))
+    print("\n".join(map(str, files)))

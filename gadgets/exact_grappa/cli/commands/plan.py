@@ -1,0 +1,88 @@
+"""`exact-grappa plan`."""
+
+import json
+from contextlib import ExitStack
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ...core.errors import UsageError
+from ..options import Assignments, Force, NoiseFile, RawScan, assigned, sizes
+from ..terminal import progress_bars, report
+
+
+class Order(str, Enum):
+    """What the tables are sorted by."""
+
+    ERROR = "error"
+    G = "g"
+    G95 = "g95"
+
+
+def command(
+    scan: RawScan,
+    acceleration: Annotated[
+        float | None,
+        Option(metavar="R", help="Leaves out the calibration region. [default: 4, or 2 in 2D]"),
+    ] = None,
+    calibration: Annotated[
+        str | None, Option(metavar="YxZ", help="Plan for fewer calibration lines than the scan's.")
+    ] = None,
+    assignments: Assignments = None,
+    noise: NoiseFile = None,
+    sort: Annotated[
+        Order, Option(help="The tables' order. The recommendation always goes by error.")
+    ] = Order.ERROR,
+    everything: Annotated[
+        bool, Option("--all", help="List every candidate, not only each pattern's best.")
+    ] = False,
+    all_coils: Annotated[
+        bool, Option("--all-coils", help="Do not screen on virtual coils. Much slower.")
+    ] = False,
+    json_file: Annotated[
+        Path | None, Option("--json", metavar="PLAN.json", help="Write every figure.")
+    ] = None,
+    picture: Annotated[Path | None, Option(metavar="PLAN.png", help="Draw the result.")] = None,
+    force: Force = False,
+) -> None:
+    """Rank sampling patterns and kernels by exact g-factor and held-out error."""
+    from ...core.output import atomic_output
+    from ...core.parallel import working
+    from ...core.settings import parse_settings
+    from ...hosts.replay import counted, read_noise
+    from ...mrd.scan_file import open_scan
+    from ...stages.context import Context
+    from ...study.plan import check_acceleration, make_plan
+    from ...study.plan_output import as_json, as_lines, draw_plan
+    from ...study.survey import survey
+
+    properties, region = assigned(assignments), None
+    threads = parse_settings(properties).threads
+    if acceleration is not None:
+        check_acceleration(acceleration)
+    if calibration is not None:
+        y, z = sizes(calibration, "--calibration", "YxZ")
+        region = y, z if "x" in calibration.lower() else y
+    if json_file and picture and json_file.resolve() == picture.resolve():
+        raise UsageError("--json and --picture name the same file")
+
+    with ExitStack() as outputs:
+        inputs = [scan, noise] if noise else [scan]
+        json_partial, picture_partial = (
+            path and outputs.enter_context(atomic_output(path, force, inputs))
+            for path in (json_file, picture)
+        )
+        with progress_bars() as bars, working(threads):
+            with open_scan(scan) as opened:
+                prescan = read_noise(noise) if noise else None
+                context = Context(opened.header, properties, report, prescan)
+                basis = survey(counted(opened, bars), context, region)
+            acceleration = acceleration or (4 if len(basis.support) > 1 else 2)
+            plan = make_plan(basis, acceleration, context, all_coils, bars)
+        if json_partial:
+            json_partial.write_text(json.dumps(as_json(plan), indent=1) + "\n")
+        if picture_partial:
+            draw_plan(picture_partial, plan)
+    print("\n".join(as_lines(plan, sort.value, everything)))

@@ -1,0 +1,25 @@
+"""`exact-grappa report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..options import Force
+
+
+def command(
+    result: Annotated[Path, Argument(metavar="OUT.h5", help="A result of replay or send.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="PAGE.html", help="The page to write.")
+    ],
+    force: Force = False,
+) -> None:
+    """Write one self-contained page with the image, the maps and their figures."""
+    from ...core.output import atomic_output
+    from ...mrd.result_file import read_result
+    from ...study.report import render_report
+
+    with atomic_output(output, force, [result]) as partial:
+        partial.write_text(render_report(read_result(result)), encoding="utf-8")
+    print(f"{output}: {output.stat().st_size / 1e6:.1f} MB")
