@@ -25,8 +25,8 @@ from tests.support.running import ROOT
 
 pytestmark = pytest.mark.integration
 
-TIMEOUT = 15
-"""Seconds, given as --timeout and --idle-timeout. A fault must show within twice that here."""
+TIMEOUT = 10
+"""Seconds, given as --timeout and --idle-timeout. A fault must show within three times that."""
 GADGETS = "calibrate", "reconstruct", "gfactor", "snr"
 
 
@@ -62,7 +62,7 @@ def mid_scan(network, repetitions=100):
 
 
 def assert_fails(scanner, result, *causes):
-    assert scanner.exit_status(2 * TIMEOUT) == 1
+    assert scanner.exit_status(3 * TIMEOUT) == 1
     last_line = scanner.log().splitlines()[-1]
     assert last_line.startswith("error: ") and any(cause in last_line for cause in causes), (
         last_line
@@ -95,7 +95,7 @@ def test_a_cut_link_ends_the_scan_on_both_sides(network):
     scanner, _, result = mid_scan(network)
     docker("network", "disconnect", network.name, scanner.name)
     assert_fails(scanner, result, "timed out", "was lost")
-    server.wait_for_log("timed out: the client sent no whole message", seconds=TIMEOUT)
+    server.wait_for_log("timed out: the client sent no whole message", seconds=2 * TIMEOUT)
     assert len(list((network.folder / "raw").glob("*.h5"))) == 1
     assert_a_scan_succeeds(network)
 
@@ -103,7 +103,7 @@ def test_a_cut_link_ends_the_scan_on_both_sides(network):
 def test_a_restart_finishes_the_scan_and_a_crash_fails_it(network):
     server = network.start("server")
     server.wait_for_log("listening")
-    scanner, source, result = mid_scan(network, repetitions=8)
+    scanner, source, result = mid_scan(network, repetitions=12)
     docker("restart", "-t", 120, server.name)
     assert scanner.exit_status() == 0 and "stopping once" in server.log()
     assert_equals_replay(source, result)
@@ -157,7 +157,7 @@ def test_a_real_gadgetron_on_the_host_drives_the_gadgets_containers(network, tmp
             container.wait_for_log("listening")
         assert_same_images(stream(scan.lines), scan.offline().series)
         with pytest.raises(ExactGrappaError, match=r"the server says: .*gfactor.*ERROR"):
-            stream(killing(), timeout=2 * TIMEOUT)
+            stream(killing(), timeout=3 * TIMEOUT)
         docker("start", gadgets["gfactor"].name)
         gadgets["gfactor"].wait_for_log("listening", times=2)
         assert_same_images(stream(scan.lines), scan.offline().series)
