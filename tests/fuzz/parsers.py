@@ -66,10 +66,10 @@ def read_model_file(data):
     stream = io.BytesIO(data)
     if not data.startswith(b"PK"):
         parts = (part.partition(b"\n") for part in data.split(MEMBER_BREAK))
-        members = {name.decode("latin-1").partition("\0")[0]: body for name, _, body in parts}
+        members = {name[:40].decode("latin-1").partition("\0")[0]: body for name, _, body in parts}
         with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
             for name, body in members.items():
-                archive.writestr(f"{name[:40]}.npy", body)
+                archive.writestr(f"{name}.npy", body)
     maps = exact_maps(read_model(stream, "fuzz"))
     assert np.isfinite([maps.gfactor, maps.noise]).all(), "an accepted model has no finite maps"
 

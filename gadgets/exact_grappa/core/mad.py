@@ -1,8 +1,9 @@
 """The noise covariance without a prescan: the paper's wavelet MAD estimate, for all coil pairs.
 
 The finest diagonal wavelet band of the coil images holds noise, and the object's edges as
-outliers. A MAD along each principal direction gives a robust first covariance. The sample
-covariance of the coefficients that are no outliers under it then refines the estimate.
+outliers. Aliasing spreads the edges so widely that the quiet places are picked first. A MAD along
+each principal direction there gives a robust first covariance. The sample covariance of the
+coefficients that are no outliers under it then refines the estimate.
 """
 
 import numpy as np
@@ -15,10 +16,15 @@ from .errors import ExactGrappaError
 from .lines import Lines
 from .sampling import Sampling
 
-_WAVELET = "db4"
+_WAVELET = "db2"
+"""A longer filter spreads each edge over more coefficients."""
 _MAD_OF_NORMAL = 0.6744897501960817
 _WANTED_COEFFICIENTS = 40_000
 _KEPT_SHARE = 0.9
+_LEAST_QUIET_SHARE = 0.25
+_AMPLE_SAMPLES = 30
+"""Independent samples for each coil, below which their scatter matters more than edges."""
+_QUIET = 1.5
 _FLOOR = 1e-4
 
 
@@ -43,12 +49,17 @@ def acquired_band(planes: int, band: tuple[float, float]) -> Ints:
 
 
 def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) -> Complexes:
-    """Return (coefficient, coil), scaled so that its noise has the covariance of one sample."""
+    """Return (2, x, z, y, coil): the band that is smooth along x, and the finest one.
+
+    Both are scaled so that their noise has the covariance of one sample.
+    """
+    import pywt
+
     # Only the acquired band of the readout is white, so the wavelet gets no more than that.
     kx = acquired_band(lines.planes, band)
     kx = kx[len(kx) % 2 :]
     if len(kx) < 2:
-        return np.zeros((0, lines.coils), complex)
+        return np.zeros((2, 0, 1, 1, lines.coils), complex)
     frequencies = lines.positions - np.array(sampling.mask.shape) // 2
     lengths = [2 * max(-k.min(), k.max() + 1) if np.ptp(k) else 1 for k in frequencies.T]
     gain = sampling.variance[tuple(lines.positions.T)] / np.prod(lengths)
@@ -59,21 +70,38 @@ def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) ->
     stride = min(stride, max(1, len(kx) // 16))
     readout = np.exp(-2j * np.pi * np.outer(kx, centred(lines.planes)) / lines.planes)
     to_image = phasors(np.arange(len(kx)) / len(kx), kx) / np.sqrt(len(kx) * lines.planes)
-    to_detail = _detail(to_image @ readout, 0)[stride // 2 :: stride].astype(np.complex64)
+    both = np.array(pywt.dwt(to_image @ readout, _WAVELET, "periodization", 0), np.complex64)
+    to_detail = both[:, stride // 2 :: stride].reshape(-1, lines.planes)
     details = np.concatenate([np.tensordot(to_detail, piece, 1) for piece in lines.pieces], axis=1)
 
     z, y = (frequencies % lengths).T
     coefficients = []
     for detail in details:
-        plane = np.zeros((*lengths, lines.coils), complex)
+        plane = np.zeros((*lengths, lines.coils), np.complex64)
         plane[z, y] = detail
         plane = scipy.fft.ifft2(plane, axes=(0, 1), norm="ortho")
         for axis in np.flatnonzero(np.array(lengths) > 1).tolist():
             plane = _detail(plane, axis)
-        coefficients.append(plane.reshape(-1, lines.coils))
+        coefficients.append(plane)
     # A plane's noise is spread over the acquired band only, so it is denser there.
     density = 1 / min(1, band[1] - band[0] + 1 / lines.planes)
-    return np.concatenate(coefficients) / np.sqrt(gain.sum() * density)
+    bands = np.array(coefficients, complex) / np.sqrt(gain.sum() * density)
+    return bands.reshape(2, -1, *bands.shape[1:])
+
+
+def _quiet(guide: Complexes, finest: Complexes, independent: float) -> Complexes:
+    """Return the (coefficient, coil) of `finest` where `guide` shows no more than its noise.
+
+    Both are (x, z, y, coil). Their noise is independent, so the choice does not bias the estimate.
+    """
+    import scipy.ndimage
+
+    samples = finest.reshape(-1, finest.shape[-1])
+    power = (abs(guide) ** 2).sum(axis=-1)
+    power = scipy.ndimage.uniform_filter(power, np.minimum(3, power.shape), mode="wrap").ravel()
+    share = max(_LEAST_QUIET_SHARE, _AMPLE_SAMPLES * samples.shape[1] / independent)
+    bound = max(np.quantile(power, min(share, 1)), _QUIET * np.quantile(power, 0.05))
+    return samples[power <= bound]
 
 
 def _floored(covariance: Complexes, least: float) -> Complexes:
@@ -88,13 +116,14 @@ def estimate_covariance(
 
     `band` is the lowest and highest acquired readout frequency, in cycles per plane.
     """
-    samples = _finest_band(lines, sampling, band)
+    guide, finest = _finest_band(lines, sampling, band)
     coils = lines.coils
-    if len(samples) < 4 * coils:
+    if finest[..., 0].size < 4 * coils:
         raise ExactGrappaError(
             "there is no noise prescan, and the scan is too small to estimate the noise from its "
             "data; supply a noise measurement"
         )
+    samples = _quiet(guide, finest, finest[..., 0].size / sampling.acceleration)
     # Noise-free data still needs a covariance with a shape; rounding is its noise.
     least = 1e-14 * float(max(abs(piece).max() for piece in lines.pieces) or 1e-12) ** 2
     vectors = np.linalg.eigh(signal_covariance(samples))[1]

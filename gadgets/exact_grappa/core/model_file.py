@@ -40,6 +40,8 @@ _LAYOUTS = {
     "combination": ("iufc", "(coil, z, y, x)"),
     "pseudo_covariance": ("iufc", "(coil, coil)"),
 }
+_SIZES = {"weights": (0, 1e5), "covariance": (1e-30, 1e30), "combination": (1e-12, 1e12)}
+"""Within these, the variances stay in the range of single precision."""
 _ZIP_FAULTS = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError),
     *(ValueError, TypeError, SyntaxError, TokenError, OverflowError, IndexError),
@@ -121,8 +123,12 @@ def _indices(name: str, values: NDArray[Any], ends: tuple[int, ...]) -> NDArray[
 
 
 def _complex(name: str, values: NDArray[Any]) -> NDArray[Any]:
-    if max(abs(part).max(initial=0) for part in (values.real, values.imag)) > np.float64(1e15):
-        raise ExactGrappaError(f"{name} holds values past 1e15; rescale it")
+    least, most = _SIZES[name]
+    size = float(max(abs(part).max(initial=0) for part in (values.real, values.imag)))
+    if size and not least <= size <= most:
+        raise ExactGrappaError(
+            f"the largest value in {name} is {size:.3g}; it must be from {least:g} to {most:g}"
+        )
     return values.astype(np.complex64 if values.dtype == np.complex64 else complex, copy=False)
 
 

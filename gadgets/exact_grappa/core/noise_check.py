@@ -62,16 +62,18 @@ def noise_mismatch(
     ):
         return None
 
-    planes = _taken(lines, rows)
-    if planes.std() <= _ROUNDING * abs(_taken(lines, outwards[:3])).max():
-        return None
     density = 1 / min(1, band[1] - band[0] + 1 / lines.planes)
     variance = sampling.variance[tuple(lines.positions[rows].T)] * density
     variance *= covariance.diagonal().real.mean()
-    spectra = scipy.fft.fft(planes, axis=0, norm="ortho")[kx] @ whitening.forward.T
+    spectra = scipy.fft.fft(_taken(lines, rows), axis=0, norm="ortho")[kx] @ whitening.forward.T
     spectra /= np.sqrt(variance)[:, None]
     samples = spectra.reshape(-1, channels)
-    spectra = spectra @ np.linalg.eigh(samples.T @ samples.conj())[1].conj()
+    # Signal gathers in the strongest components, so the weaker half shows the noise best.
+    weakest = np.linalg.eigh(samples.T @ samples.conj())[1][:, : max(2, channels // 2)]
+    spectra = spectra @ weakest.conj()
+    peak = abs(_taken(lines, outwards[:3]) @ whitening.forward.T).max() / np.sqrt(variance.mean())
+    if spectra.std() <= _ROUNDING * peak:
+        return None
     outer = np.zeros((lines.planes, *spectra.shape[1:]), complex)
     outer[kx] = spectra
     along_x = abs(scipy.fft.ifft(outer, axis=0, norm="ortho")) ** 2 * lines.planes / len(kx)

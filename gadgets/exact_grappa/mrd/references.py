@@ -11,7 +11,7 @@ from ..core.errors import ExactGrappaError
 from ..core.limits import check_limit
 from ..core.lines import Lines
 from ..core.sampling import find_centre, outline
-from .volume import Reference, Volume
+from .volume import Reference, Volume, VolumeKey
 
 _CENTRE = 32
 _MOST_FRAMES = 64
@@ -25,6 +25,8 @@ class Source:
     lines: Lines
     kind: str
     """embedded, separate, centre (found without flags) or time average."""
+    owner: VolumeKey | None = None
+    """The volume that brought them."""
 
 
 Pair = tuple[Volume, Source]
@@ -77,7 +79,8 @@ class References:
     def _own(self, item: Volume | Reference, flagged_scan: bool) -> Source | None:
         reference = item if isinstance(item, Reference) else item.reference
         if reference and not reference.scattered:
-            return Source(reference.lines, "embedded" if reference.embedded else "separate")
+            kind = "embedded" if reference.embedded else "separate"
+            return Source(reference.lines, kind, item.key)
         if flagged_scan or isinstance(item, Reference):
             return None
         centre = find_centre(item.sampling.mask, item.sampling.support)
@@ -85,7 +88,7 @@ class References:
         # A random mask has small full patches by chance; they must not displace a real region.
         if not centre.any() or (latest and centre.sum() < min(64, len(latest.lines.positions) / 2)):
             return None
-        return Source(item.lines.subset(centre[tuple(item.lines.positions.T)]), "centre")
+        return Source(item.lines.subset(centre[tuple(item.lines.positions.T)]), "centre", item.key)
 
     def add(self, item: Volume | Reference, flagged_scan: bool, closing: bool) -> Iterator[Pair]:
         """Take a finished volume, and give those that now have calibration lines.

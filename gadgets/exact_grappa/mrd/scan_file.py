@@ -23,7 +23,7 @@ STANDARD_INPUT = Path("-")
 _BLOCK_BYTES = 2**23
 _NEITHER = "is not ISMRMRD: neither an HDF5 file nor a whole stream"
 _NOT_A_STREAM = "is not a whole ISMRMRD stream; an HDF5 file must be given by its name"
-_HDF5_FAULTS = (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError)
+_HDF5_FAULTS = (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError, AttributeError)
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,13 @@ def reading_hdf5(path: Path) -> Iterator[None]:
         ) from error
 
 
-def find_group(file: h5py.File, member: str) -> h5py.Group | None:
-    """Return `dataset`, or else the only group that has a header and a `member`."""
+def _find_group(file: h5py.File) -> h5py.Group | None:
+    """Return `dataset`, or else the only group that has a header and acquisitions."""
     names = [
         name
         for name, group in file.items()
         if isinstance(group, h5py.Group)
-        and "xml" in group
-        and any(key.startswith(member) for key in group)
+        and all(isinstance(group.get(key), h5py.Dataset) for key in ("xml", "data"))
     ]
     if len(names) > 1 and "dataset" not in names:
         raise ExactGrappaError(
@@ -153,7 +152,7 @@ def open_scan(path: Path) -> Iterator[Scan]:
         file = h5py.File(path, "r", locking=False)
     with file:
         with reading_hdf5(path):
-            if (group := find_group(file, "data")) is None:
+            if (group := _find_group(file)) is None:
                 raise ExactGrappaError(
                     f"{quoted(path, 300)} is not an ISMRMRD raw scan: no group in it has both "
                     "an XML header and acquisitions"

@@ -26,7 +26,7 @@ class Job:
     source: Source
     calibration: Calibration
     reused: bool
-    """Whether an earlier volume had this calibration."""
+    """Whether the calibration is another volume's."""
     noise: Noise
 
 
@@ -87,7 +87,8 @@ class Intake:
                 predecessor=calibration,
             )
         self._latest[volume.key.slice] = source, calibration, noise
-        return Job(volume, source, calibration, reused, noise)
+        borrowed = source.owner not in (None, volume.key)
+        return Job(volume, source, calibration, reused or borrowed, noise)
 
     def _finished(self, messages: Iterable[object]) -> Iterator[tuple[Volume, Source]]:
         sorter = self.sorter

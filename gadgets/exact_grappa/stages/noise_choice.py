@@ -16,7 +16,7 @@ from ..mrd.volume import Volume
 from .context import Context
 
 _SHORT_PRESCAN = 10
-"""Samples per channel and coil below which the noise map is more than 5 % too low."""
+"""Samples per channel and coil below which the noise map is more than 10 % too low."""
 
 
 @dataclass(frozen=True, eq=False)
