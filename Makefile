@@ -25,7 +25,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 
 benchmark: $(VENV)/has-benchmark
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -u -m benchmarks $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist demo

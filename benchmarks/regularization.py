@@ -14,12 +14,12 @@ import exact_grappa
 from exact_grappa.study.phantom import phantom
 from exact_grappa.study.simulate import Simulation, complex_noise
 
-WEIGHTS = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+WEIGHTS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 NOISE_LEVELS = (5, 25, 200)
 PROTOCOLS = (
-    ((48, 64, 40), 16, (20, 16), ("caipi", "2x2", "caipi:2x3", "vd", "random")),
-    ((40, 60, 32), 32, (8, 4), ("caipi", "2x2")),
-    ((192, 192, 1), 16, (24, 1), ("2x1", "3x1", "4x1")),
+    ((12, 96, 64), 16, (24, 24), ("caipi", "2x2", "vd", "random")),
+    ((40, 48, 32), 16, (8, 4), ("caipi", "2x2")),
+    ((96, 192, 1), 16, (24, 1), ("2x1", "3x1")),
 )
 
 

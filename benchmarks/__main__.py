@@ -1,0 +1,151 @@
+"""`make benchmark`: time, memory and error, side by side in one run, against the targets."""
+
+import argparse
+import math
+import platform
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from exact_grappa.core.parallel import available_cores
+from exact_grappa.study.simulate import Simulation
+
+from . import online, peers
+from .processes import Usage, isolated, run_command
+from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
+from .stages import floor, result_error, stages
+
+SECTIONS = ("stages", "replay", "online", "scaling", "extremes", "peers")
+_FLOORS = {"medium": 10, "clinical": 8}
+
+
+@dataclass
+class Run:
+    """One run of the benchmark. Each section is a method."""
+
+    sizes: list[str]
+    large_peers: bool
+    patience: float
+    targets: list[str] = field(default_factory=list)
+    floors: dict[str, float] = field(default_factory=dict)
+    replays: dict[Simulation, Usage] = field(default_factory=dict)
+
+    def target(self, what: str, value: float, most: float) -> None:
+        """Note a figure beside its limit."""
+        verdict = "met" if value <= most else "MISSED"
+        self.targets.append(f"| {what} | {value:.2f} | {most:.3g} | {verdict} |")
+
+    def floor(self, size: str) -> float:
+        """Return the floor of a size."""
+        if size not in self.floors:
+            self.floors[size] = isolated(floor, SIZES[size])
+            print(f"floor, {size}: {self.floors[size]:.3f} s")
+        return self.floors[size]
+
+    def replayed(self, scan: Simulation) -> Usage:
+        """Return what the whole command takes."""
+        if scan not in self.replays:
+            source = isolated(scan_file, scan)
+            with TemporaryDirectory() as folder:
+                output = Path(folder) / "out.h5"
+                usage = self.replays[scan] = run_command("replay", source, "-o", output)
+                error = isolated(result_error, output, scan)
+            print(f"replay {source.stem}: {usage}, image error {error:.1%}")
+        return self.replays[scan]
+
+    def stages(self) -> None:
+        """Split each scan by stage, and compare the maps with a replica."""
+        print("| Size | Mask | Read | Fit | Replica | Maps | Peak | Image error | Rounding of g |")
+        for size in self.sizes:
+            for pattern in PATTERNS:
+                for prepare in (scan_file, truth_file):
+                    isolated(prepare, protocol(size, pattern))
+                s = isolated(stages, protocol(size, pattern))
+                times = " | ".join(f"{t:.2f} s" for t in (s.reading, s.fitting, s.replica, s.maps))
+                rest = f"{s.peak_bytes / 1e9:.2f} GB | {s.image_error:.1%} | {s.rounding:.0e}"
+                print(f"| {size} | {pattern} | {times} | {rest} |")
+                most = 3 if pattern in ("2x2", "caipi") else 10
+                self.target(f"maps, {size}, {pattern}: replicas", s.maps / s.replica, most)
+
+    def replay(self) -> None:
+        """Time the whole command."""
+        self.target("--help: seconds", min(run_command("--help").seconds for _ in range(3)), 0.5)
+        for size in self.sizes:
+            scan = protocol(size)
+            usage, unit = self.replayed(scan), self.floor(size)
+            if size in _FLOORS:
+                self.target(f"replay, {size}, 2x2: floors", usage.seconds / unit, _FLOORS[size])
+                allowed = 1.5 * acquired_bytes(scan) / 1e9 + 0.5
+                self.target(f"replay, {size}, 2x2: GB", usage.peak_bytes / 1e9, allowed)
+            if size == "clinical":
+                times = self.replayed(protocol(size, "random")).seconds / usage.seconds
+                self.target("replay, clinical, random: times 2x2", times, 3)
+
+    def online(self) -> None:
+        """Stream the largest scan at a scanner's pace."""
+        size = self.sizes[-1]
+        isolated(scan_file, protocol(size))
+        latency = isolated(online.paced, protocol(size))
+        print(", ".join(f"{name} {value:.3f} s" for name, value in latency._asdict().items()))
+        self.target(f"online, {size}: most seconds behind", latency.most_behind, 0.25)
+        self.target(f"online, {size}: floors to the image", latency.image / self.floor(size), 5)
+
+    def scaling(self) -> None:
+        """Take ten times the voxels, and ten times the repetitions."""
+        few, many = (self.replayed(replace(protocol("small"), repetitions=n)) for n in (8, 80))
+        self.target("10 x repetitions: times", many.seconds / few.seconds, 12)
+        self.target("10 x repetitions: times the memory", many.peak_bytes / few.peak_bytes, 1.1)
+        tenth = self.replayed(replace(protocol("medium"), matrix=(80, 64, 48)))
+        self.target(
+            "10 x voxels: times", self.replayed(protocol("medium")).seconds / tenth.seconds, 12
+        )
+
+    def extremes(self) -> None:
+        """Take twice the coils, and a sparse random mask."""
+        size = self.sizes[-1]
+        for name, scan in (
+            ("64 coils", replace(protocol(size), coils=64)),
+            ("random R = 4", protocol(size, "random:4")),
+        ):
+            self.target(f"replay, {size}, {name}: GB", self.replayed(scan).peak_bytes / 1e9, 6)
+
+    def peers(self) -> None:
+        """Run the other tools on the 2 x 2 scans."""
+        print("the paper's algorithm,", isolated(peers.paper_algorithm))
+        print("pygrappa, small:", isolated(peers.pygrappa, protocol("small")))
+        print("pseudo-replicas, small:", isolated(peers.pseudo_replicas, protocol("small"), 25))
+        if not shutil.which("gadgetron"):
+            print("Gadgetron is not on PATH")
+            return
+        for size in self.sizes if self.large_peers else ["small"]:
+            ours = self.replayed(protocol(size)).seconds
+            seconds, text = isolated(peers.gadgetron, protocol(size), self.patience * ours)
+            print(f"Gadgetron, {size}: {text}")
+            if size in _FLOORS:
+                self.target(f"replay, {size}, 2x2: share of Gadgetron's time", ours / seconds, 0.1)
+
+
+def main() -> None:
+    """Run the chosen sections, and print the targets."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--sizes", nargs="+", choices=list(SIZES), default=list(SIZES))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--large-peers", action="store_true", help="run Gadgetron at every size")
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=math.inf,
+        help="stop Gadgetron at this many times our time",
+    )
+    options = parser.parse_args()
+    print(f"{available_cores()} cores, {platform.machine()}, Python {platform.python_version()}")
+    run = Run(options.sizes, options.large_peers, options.patience)
+    for section in options.only:
+        print(f"\n## {section}")
+        getattr(run, section)()
+    print("\n## targets\n| What | Measured | At most | |", *run.targets, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

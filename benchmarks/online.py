@@ -1,0 +1,49 @@
+"""A scan streamed to `serve` at a scanner's pace."""
+
+import time
+from typing import NamedTuple
+
+from exact_grappa.hosts.client import stream_scan
+from exact_grappa.mrd.images import IMAGE
+from exact_grappa.mrd.scan_file import open_scan
+from exact_grappa.study.simulate import Simulation
+
+from .processes import COMMAND, server
+from .scans import scan_file
+
+REPETITION_TIME = 0.004
+
+
+class Latency(NamedTuple):
+    """In seconds."""
+
+    most_behind: float
+    """The longest that a line left after its time."""
+    last_behind: float
+    """The same for the last line."""
+    image: float
+    maps: float
+    """From the last line to the image, and to the last map."""
+
+
+def paced(scan: Simulation) -> Latency:
+    """Stream a scan, which the scanner holds in memory."""
+    with open_scan(scan_file(scan)) as raw:
+        lines = list(raw.messages)
+    arrivals: dict[int, float] = {}
+    with server(*COMMAND, "serve", "--port") as (port, _):
+        start = time.monotonic()
+        delivery = stream_scan(
+            ("127.0.0.1", port),
+            raw.header.xml,
+            lines,
+            lambda image: arrivals.update({image.image_series_index: time.monotonic()}),
+            repetition_time=REPETITION_TIME,
+        )
+    last = delivery.last_line_at
+    return Latency(
+        delivery.most_behind,
+        last - start - (len(lines) - 1) * REPETITION_TIME,
+        arrivals[IMAGE.number] - last,
+        max(arrivals.values()) - last,
+    )

@@ -1,0 +1,82 @@
+"""The floor, and one scan's stages, one after the other on all cores."""
+
+import resource
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+from exact_grappa.core.maps import Maps, Propagator, exact_maps
+from exact_grappa.core.model import Model
+from exact_grappa.core.parallel import available_cores, working
+from exact_grappa.core.reconstruction import reconstruct_image
+from exact_grappa.mrd.images import IMAGE
+from exact_grappa.mrd.result_file import read_result
+from exact_grappa.mrd.scan_file import open_scan
+from exact_grappa.stages.calibrate import fit_job
+from exact_grappa.stages.context import Context
+from exact_grappa.stages.intake import Intake
+from exact_grappa.stages.message import CalibratedVolume
+from exact_grappa.study.simulate import Simulation
+
+from .processes import timed
+from .scans import image_error, scan_file
+
+
+def floor(scan: Simulation) -> float:
+    """Return the time of `scipy.fft.ifftn` on every coil's full volume."""
+    volume = np.random.default_rng(0).random(scan.shape, np.float32).astype(np.complex64)
+
+    def transform() -> None:
+        for _ in range(scan.coils):
+            scipy.fft.ifftn(volume, workers=available_cores())
+
+    return timed(transform, at_least=8)[0]
+
+
+def calibrated(scan: Simulation) -> tuple[float, float, CalibratedVolume]:
+    """Return the times of reading and of calibrating a scan, and its first volume."""
+    with open_scan(scan_file(scan)) as raw, working():
+        context = Context(raw.header, report=lambda level, text: None)
+        intake = Intake(context)
+        reading, job = timed(lambda: next(intake.jobs(raw.messages)))
+        fitting, volume = timed(lambda: fit_job(job, intake, 1, context))
+    return reading, fitting, volume
+
+
+def _rounding(model: Model, maps: Maps) -> float:
+    """Return the largest relative difference of g from double precision, in the central plane."""
+    assert model.combination is not None
+    plane = slice(model.grid.planes // 2, model.grid.planes // 2 + 1)
+    slab = model.combination.slab(model.grid, plane)
+    variance, reference, _ = Propagator(model, np.complex128).variances(slab, plane)
+    return float(abs(maps.gfactor[..., plane].T / np.sqrt(variance / reference) - 1).max())
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Times in seconds, the peak of all four stages, and the errors."""
+
+    reading: float
+    fitting: float
+    replica: float
+    maps: float
+    peak_bytes: int
+    image_error: float
+    rounding: float
+
+
+def stages(scan: Simulation) -> Stages:
+    """Measure one scan."""
+    reading, fitting, volume = calibrated(scan)
+    replica, image = timed(lambda: reconstruct_image(volume.model, volume.lines, True), at_least=2)
+    mapping, maps = timed(lambda: exact_maps(volume.model), at_least=2)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    errors = image_error(image, scan), _rounding(volume.model, maps)
+    return Stages(reading, fitting, replica, mapping, peak, *errors)
+
+
+def result_error(path: Path, scan: Simulation) -> float:
+    """Return the error of the first image in a result file."""
+    return image_error(abs(read_result(path).series[IMAGE.number][0].data[0]), scan)
