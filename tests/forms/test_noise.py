@@ -278,7 +278,7 @@ def test_a_short_prescan_lowers_the_noise_map_as_its_warning_says():
         samples = noise_like((8, 40), scan.covariance, rng)
         scan.noise = [ismrmrd.Acquisition.from_array(samples, flags=NOISE)]
         ratios.append(stated_over_true(scan.xml(), scan.acquisitions(), scan.covariance)[0].mean())
-    assert noted(scan.run(), "may be about 20 % too low")
+    assert noted(scan.run(), "by about 20 %")
     assert np.mean(ratios) == pytest.approx(0.8, abs=0.04)
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 import scipy.fft
 
-from .arrays import Complexes, Reals
+from .arrays import Complexes, Ints, Reals
 from .coils import Whitening
 from .lines import Lines
 from .mad import acquired_band
 from .sampling import Sampling
 
-_SAMPLED_LINES = 48
+_SAMPLES = 6144
+"""For each coil; they are taken from 16 lines at least."""
 _FEWEST_IN_BLOCK = 48
 _FLAT = 2.0
 """The largest ratio of power between two blocks that still passes for noise alone."""
@@ -18,13 +19,14 @@ _GROSS = 2.5
 _ROUNDING = 1e-5
 
 
-def _taken(lines: Lines, rows: np.ndarray) -> Complexes:
+def _taken(lines: Lines, rows: Ints) -> Complexes:
     """Return some lines in the order of `rows`, (x, row, coil) complex128."""
-    chosen = np.isin(np.arange(len(lines.positions)), rows)
-    return lines.subset(chosen).slab(slice(None))[:, rows.argsort().argsort()].astype(complex)
+    starts = np.cumsum([0] + [piece.shape[1] for piece in lines.pieces])
+    found = zip(rows, starts.searchsorted(rows, side="right") - 1, strict=True)
+    return np.stack([lines.pieces[i][:, row - starts[i]] for row, i in found], 1, dtype=complex)
 
 
-def _spaced(rows: np.ndarray, count: int) -> np.ndarray:
+def _spaced(rows: Ints, count: int) -> Ints:
     return rows[:: -(-len(rows) // count)]
 
 
@@ -50,7 +52,7 @@ def noise_mismatch(
     """
     offsets = lines.positions / np.array(sampling.mask.shape)
     outwards = np.argsort(np.hypot(*(offsets - np.median(offsets, axis=0)).T), kind="stable")
-    rows = _spaced(outwards[len(outwards) // 2 :], _SAMPLED_LINES)
+    rows = _spaced(outwards[len(outwards) // 2 :], max(16, _SAMPLES // lines.planes))
     kx = acquired_band(lines.planes, band)
     kx = kx[np.argsort(abs(kx), kind="stable")][len(kx) // 4 :]  # The object fills the middle.
     whitening = Whitening.of(covariance)

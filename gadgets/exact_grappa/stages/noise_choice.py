@@ -16,7 +16,7 @@ from ..mrd.volume import Volume
 from .context import Context
 
 _SHORT_PRESCAN = 10
-"""Samples per channel and coil below which the noise map is more than 10 % too low."""
+"""Samples per channel and coil below which the maps are biased by more than 10 %."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class NoiseChoice:
         if samples < _SHORT_PRESCAN * coils:
             self._warn(
                 f"the noise prescan is short ({samples} samples for {coils} coils): the noise map "
-                f"may be about {100 * coils / samples:.0f} % too low"
+                f"may be too low, or g too high, by about {100 * coils / samples:.0f} %"
             )
         return Noise(covariance, "prescan" if prescan is self._own else "separate", samples)
 
