@@ -94,7 +94,7 @@ def test_a_cut_link_ends_the_scan_on_both_sides(network):
     assert docker("exec", server.name, "id", "-u") != "0"
     scanner, _, result = mid_scan(network)
     docker("network", "disconnect", network.name, scanner.name)
-    assert_fails(scanner, result, "timed out", "was lost")
+    assert_fails(scanner, result, "timed out", "was lost", "went away")
     server.wait_for_log("timed out: the client sent no whole message", seconds=2 * TIMEOUT)
     assert len(list((network.folder / "raw").glob("*.h5"))) == 1
     assert_a_scan_succeeds(network)

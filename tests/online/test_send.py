@@ -24,6 +24,7 @@ from tests.support.online import (
     send,
     simulated,
     until_close,
+    wait_until,
 )
 from tests.support.running import cli, shared
 
@@ -140,7 +141,7 @@ def test_a_source_that_fails_is_not_passed_off_as_a_whole_scan(server, log):
 
     with pytest.raises(ExactGrappaError, match="the file is cut short"):
         send(server, Raw(simulated().xml, lines()))
-    assert ": done" not in log.text
+    wait_until(lambda: "0 images out" in log.text and "the client went away" in log.text)
 
 
 def test_recorded_replies_of_gadgetron():

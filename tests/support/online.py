@@ -236,9 +236,15 @@ def program(name):
 def gadgetron_client(address, source, output, *chain):
     """Run Gadgetron's own client. Return what it printed: its exit status says little."""
     command = [program("gadgetron_ismrmrd_client"), "-a", address[0], "-p", address[1]]
-    command += ["-f", source, "-o", output, "-G", "dataset", *chain]
-    finished = subprocess.run(list(map(str, command)), capture_output=True, timeout=2 * PATIENCE)
-    return (finished.stdout + finished.stderr).decode(errors="replace")
+    command += ["-f", source, "-o", output, "-G", "dataset", "--timeout", 500, *chain]
+    for _ in range(20):
+        ended = subprocess.run(list(map(str, command)), capture_output=True, timeout=2 * PATIENCE)
+        printed = (ended.stdout + ended.stderr).decode(errors="replace")
+        # If its connecting thread is too quick, the client misses the news, and closes its own
+        # socket after --timeout milliseconds without having sent a byte.
+        if "write: Bad file descriptor" not in printed:
+            break
+    return printed
 
 
 @contextmanager

@@ -118,6 +118,7 @@ class _Sender(threading.Thread):
         self.delivery = Delivery()
         self.expects_images = False
         self.finished = False
+        self.loss: PeerLostError | None = None
         self._peer, self._messages, self._period = peer, messages, period
 
     def _send_line(self, line: ismrmrd.Acquisition, start: float) -> None:
@@ -145,8 +146,8 @@ class _Sender(threading.Thread):
                 peer.keep_waiting()
             self.finished = True
             peer.send(wire.Control(wire.CLOSE))
-        except PeerLostError:
-            pass  # The receiver finds out too, after it has read the server's reason.
+        except PeerLostError as error:
+            self.loss = error  # The receiver finds out too, once it has read the server's reason.
         except Exception as error:  # The receiver raises it.
             peer.fail(error)
 
@@ -198,9 +199,9 @@ def stream_scan(
         sender.start()
         try:
             _receive(peer, texts, sender.delivery, on_image)
-        except PeerLostError:
+        except PeerLostError as error:
             if not texts.errors:
-                raise
+                raise sender.loss or error from None  # A socket tells its fault only once.
         finally:
             peer.fail(PeerLostError("the scan is over"), seconds=0)
             sender.join(_CONNECT_SECONDS)  # It may be waiting for standard input.

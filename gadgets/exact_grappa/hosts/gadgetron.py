@@ -124,7 +124,8 @@ class GadgetService:
 def _execute(gadget: str, connection: "Connection") -> None:
     """Take over the socket: the reads of a Connection spin for ever once its peer is dead."""
     stream: socket.socket = connection.socket.socket
-    LOG.setLevel(logging.INFO)  # The launcher's default is DEBUG, which would add tracebacks.
+    # The launcher's default is DEBUG, which would add tracebacks.
+    LOG.setLevel(max(logging.INFO, LOG.getEffectiveLevel()))
     service = GadgetService(gadget)
     peer = Peer(stream, service.peer_name)
     inbox = Inbox(peer, service.buffer_bytes, opened=True)
