@@ -92,24 +92,20 @@ def test_the_errors_predict_those_of_the_image(scan, patterns):
         assert heavy.aliasing > light.aliasing
         for candidate in (light, heavy):
             aliasing, whole = true_errors(scan, pattern, candidate.regularization)
-            assert abs(math.log2(candidate.aliasing / aliasing)) < 1
-            assert candidate.error == pytest.approx(whole, rel=0.3)
+            assert candidate.noise == pytest.approx(math.sqrt(whole**2 - aliasing**2), rel=0.1)
+            # The held-out lines are noisy too, which hides aliasing far below the noise.
+            floor = candidate.noise / 4
+            assert 1 / 2 < max(candidate.aliasing, floor) / max(aliasing, floor) < 2
+            assert candidate is light or aliasing > 2 * floor
 
 
 def test_the_winner_has_the_g_that_replay_gives(tmp_path):
-    scan = replace(VOLUME, coils=17, matrix=(16, 18, 16), calibration=(10, 8))
-    options = (
-        "--acceleration",
-        3,
-        "--set",
-        "regularization=0.003",
-        "--picture",
-        tmp_path / "plan.png",
-    )
+    scan = replace(VOLUME, coils=17, matrix=(16, 20, 16), calibration=(14, 12))
+    options = "--acceleration", 2, "--set", "kernel=3x3x3", "--picture", tmp_path / "plan.png"
     plan, done = planned(tmp_path, written(scan, tmp_path / "raw.h5"), *options)
     winner, (screening, final) = plan["winner"], plan["rounds"]
     assert (screening["coils"], final["coils"]) == (12, 17)
-    assert {c["pattern"] for c in screening["candidates"]} == set(patterns_for((16, 18), 3))
+    assert {c["pattern"] for c in screening["candidates"]} == set(patterns_for((16, 20), 2))
     acquired = replace(scan, pattern=winner["pattern"], seed=5)
     for figures in (winner, final["candidates"][0]):
         assert (figures["g_mean"], figures["g_95"]) == replayed_g(acquired, winner)

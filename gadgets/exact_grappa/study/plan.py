@@ -20,8 +20,8 @@ from .survey import Survey
 from .trials import Candidate, Kernel, Trials, figures
 
 MOST_ACCELERATION = 16
-_REGULARIZATIONS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-_FIRST_REGULARIZATION = 1e-3
+_REGULARIZATIONS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+_FIRST_REGULARIZATION = 1e-2
 _WORTHWHILE = 0.99
 """A step of the search counts if it lowers the error to this share."""
 _CONTENDING, _HOPELESS = 1.2, 1.5
@@ -197,7 +197,7 @@ def make_plan(
         regularization = settings.regularization  # A search would trust the held-out error.
         warnings.append(
             f"the calibration region has fewer than {ample} lines along an axis: the true "
-            "aliasing may be ten times the held-out error, so regularization is not searched"
+            "aliasing may be many times the held-out error, so regularization is not searched"
         )
     few = max(_SCREENING_COILS, math.ceil(_SCREENING_COILS_PER_R * acceleration))
     final = first = Trials(survey, survey.coils)
