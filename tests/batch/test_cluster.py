@@ -89,7 +89,7 @@ def test_a_worker_killed_in_mid_scan_costs_nothing(cluster, tmp_path):
         summary, errors = process.communicate(timeout=PATIENCE_SECONDS)
     assert (process.returncode, summary) == (1, "0 written, 6 skipped, 1 failed\n"), errors
     assert "--resume" in errors.splitlines()[-1]
-    assert "Traceback" not in errors
+    assert "Traceback" not in errors, errors
     assert names_in(out) == names
 
 

@@ -17,6 +17,10 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise UsageError("--scheduler needs Dask: pip install 'exact-grappa[cluster]'") from None
+    # A lost scheduler is reported with the failures. The client's own thread would add tracebacks.
+    for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
     advice = "give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
     if not address.strip():  # Dask would start a cluster of its own.
         raise UsageError(f"--scheduler is empty; {advice}")
