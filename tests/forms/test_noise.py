@@ -203,7 +203,7 @@ def test_without_a_prescan_the_maps_say_so():
         lambda scan: setattr(scan, "recon", [32, 60, 96]),
         lambda scan: setattr(scan, "recon", [16, 40, 32]),
         lambda scan: scan.lines.extend(
-            changed(a, average=1) for a in make_scan((16, 40, 48), signal=20, seed=1).lines[::2]
+            changed(a, average=1) for a in make_scan((16, 40, 48), signal=2, seed=1).lines[::2]
         ),
     ],
     ids=[
@@ -217,8 +217,8 @@ def test_without_a_prescan_the_maps_say_so():
     ],
 )
 def test_the_mad_estimate_has_the_right_level_in_other_forms(form):
-    """Single voxels scatter, since these scans leave only a few hundred quiet samples."""
-    form(scan := make_scan((16, 40, 48), signal=20))
+    """The object is faint, so that only the scale counts. Single voxels scatter at this size."""
+    form(scan := make_scan((16, 40, 48), signal=2))
     noise, _ = stated_over_true(scan.xml(), scan.lines, scan.covariance)
     assert noise.mean() == pytest.approx(1, abs=0.05)
     assert not noted(scan.run(), CONTRADICTION)

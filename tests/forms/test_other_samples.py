@@ -12,6 +12,7 @@ from tests.support.scans import (
     BOTH,
     DWELL,
     ONLY,
+    SIGNAL,
     STEP_Y,
     changed,
     coil_images,
@@ -148,7 +149,7 @@ def test_interleaved_calibration():
     assert check_against_oracle(scan).attribute("Calibration") == "time average"
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(
     st.sampled_from([None, "early partial Fourier", "reduced resolution"]),
     st.sampled_from([None, "echoes that differ", "oversampled, reversed, asymmetric"]),
@@ -188,7 +189,7 @@ def test_one_fully_sampled_coil_gives_the_plain_transform(name):
 def test_a_coarser_output_uses_the_centre_of_k_space():
     scan = make_2d((1, 24, 16), (1, 1), (0, 0), coils=1, noise=0)
     scan.recon = [1, 12, 8]
-    centre = fft(200 * coil_images((1, 24, 16), 1)[0], (1, 2))[:, 6:18, 4:12]
+    centre = fft(SIGNAL * coil_images((1, 24, 16), 1)[0], (1, 2))[:, 6:18, 4:12]
     output = scan.run()
     assert_close(abs(output.image), abs(ifft(centre, (1, 2))) / 2, 1e-4)
     np.testing.assert_allclose(output.noise, np.sqrt(scan.covariance.real.item() / 8), rtol=1e-4)

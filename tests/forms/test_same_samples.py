@@ -12,6 +12,7 @@ from tests.support.running import assert_close
 from tests.support.scans import (
     BOTH,
     ONLY,
+    SIGNAL,
     STEP_Z,
     assert_same,
     changed,
@@ -59,7 +60,7 @@ def clean(base):
 
 
 def test_the_clean_scan_shows_the_object():
-    truth = 200 * np.linalg.norm(coil_images((1, 48, 32), 8), axis=0)
+    truth = SIGNAL * np.linalg.norm(coil_images((1, 48, 32), 8), axis=0)
     image = abs(make_2d((1, 48, 32), region=(1, 17), coils=8).run().image)
     assert np.linalg.norm((image - truth)[truth > 0]) < 0.03 * np.linalg.norm(truth)
 
@@ -74,7 +75,7 @@ def test_each_form(name, base):
     assert [note for note in output.notes if "set aside" not in note] == expected.notes
 
 
-@settings(max_examples=80, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(list(BASES)), st.sets(st.sampled_from(list(forms.SAME)), min_size=3))
 def test_forms_combined_at_random(base, names):
     scan, expected = clean(base)

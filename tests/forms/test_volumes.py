@@ -53,7 +53,7 @@ def lines_read_at_each_volume(scan, **settings):
 @pytest.mark.parametrize("interleaved", [False, True])
 @pytest.mark.parametrize("counter", COUNTERS)
 def test_each_counter_gives_its_own_volumes(counter, interleaved):
-    scans = [make_2d(seed=seed, signal=100 + 50 * seed) for seed in range(3)]
+    scans = [make_2d(seed=seed, signal=1000 + 500 * seed) for seed in range(3)]
     expected = [scan.run() for scan in scans]
     volumes = [
         [changed(a, position=(0, 0, index), **{counter: index}) for a in scan.lines]
@@ -208,7 +208,7 @@ SEPARATE = {
 def separate_scan(mode):
     """The calibration scan has other noise and another contrast than the image."""
     forms.separate_calibration(scan := make_scan(coils=8), mode)
-    forms.separate_calibration(other := make_scan(coils=8, seed=1, signal=-300))
+    forms.separate_calibration(other := make_scan(coils=8, seed=1, signal=-3000))
     scan.lines[:49] = other.lines[:49]
     return scan
 
@@ -249,7 +249,7 @@ def test_a_shorter_calibration_readout_equals_one_padded_with_zeros():
 
 
 def test_each_slice_has_its_own_separate_calibration():
-    scans = make_2d(), make_2d(seed=1, point=(0, 5, 5), signal=2000)
+    scans = make_2d(), make_2d(seed=1, point=(0, 5, 5), signal=20000)
     imaging = [forms.separate_calibration(scan) for scan in scans]
     expected = [scan.run() for scan in scans]
     parts = [scan.lines[:9] for scan in scans] + imaging

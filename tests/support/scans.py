@@ -10,6 +10,8 @@ from .oracle import exact_prescan, random_covariance
 from .running import assert_close, run
 
 DWELL = 5.0
+SIGNAL = 2000
+"""Enough for the combination in air to follow the object, and not the rounding of the noise."""
 STEP_Y, STEP_Z = "kspace_encoding_step_1", "kspace_encoding_step_2"
 
 
@@ -173,7 +175,7 @@ def make_scan(
     shift=0,
     start=0,
     point=None,
-    signal=200,
+    signal=SIGNAL,
     noise=1,
     seed=0,
 ):
