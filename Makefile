@@ -40,4 +40,5 @@ $(VENV)/has-package: pyproject.toml | $(BIN)/pip
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m compileall -q gadgets
 	touch $@

@@ -119,8 +119,9 @@ class Run:
             print("Gadgetron is not on PATH")
             return
         for size in self.sizes if self.large_peers else ["small"]:
-            ours = self.replayed(protocol(size)).seconds
-            seconds, text = isolated(peers.gadgetron, protocol(size), self.patience * ours)
+            scan = replace(protocol(size), calibration=(24, 24))  # Its kernel needs the room.
+            ours = self.replayed(scan).seconds
+            seconds, text = isolated(peers.gadgetron, scan, self.patience * ours)
             print(f"Gadgetron, {size}: {text}")
             if size in _FLOORS:
                 self.target(f"replay, {size}, 2x2: share of Gadgetron's time", ours / seconds, 0.1)

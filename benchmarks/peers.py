@@ -4,7 +4,6 @@ import resource
 import subprocess
 import time
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -64,7 +63,7 @@ def pseudo_replicas(scan: Simulation, count: int) -> str:
 
 def paper_algorithm() -> str:
     """Time the paper's algorithm as written beside the fast form, at a size that it can do."""
-    scan = replace(Simulation((24, 24, 16), 8, calibration=(8, 4)), pattern="caipi")
+    scan = Simulation((24, 24, 16), 8, "caipi", (8, 4))
     model = calibrated(scan)[2].model
     slow, reference = timed(lambda: reference_maps(model))
     fast, maps = timed(lambda: exact_maps(model), at_least=0.5)
@@ -85,7 +84,7 @@ def gadgetron(scan: Simulation, patience: float) -> tuple[float, str]:
     """Run Gadgetron's stock chain with its g-factor output, for at most `patience` seconds."""
     with TemporaryDirectory() as folder, server("gadgetron", "-p") as (port, pid):
         output, peak = Path(folder) / "out.h5", 0
-        command = ["gadgetron_ismrmrd_client", "-a", "127.0.0.1", "-p", str(port), "-t", "7200000"]
+        command = ["gadgetron_ismrmrd_client", "-a", "127.0.0.1", "-p", str(port)]
         command += ["-f", str(scan_file(scan)), "-c", GADGETRON_CHAIN, "-o", str(output)]
         start = time.perf_counter()
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as client:
@@ -97,6 +96,8 @@ def gadgetron(scan: Simulation, patience: float) -> tuple[float, str]:
             client.kill()
         if unfinished:
             return usage.seconds, f"stopped unfinished after {usage}"
+        if not output.exists():
+            raise RuntimeError("Gadgetron sent no images; its client can lose a race on connecting")
         series = read_result(output).series
     if GFACTOR.number not in series:
         raise RuntimeError("Gadgetron sent no g-factor map")

@@ -7,6 +7,7 @@ import numpy as np
 
 from exact_grappa.core.arrays import Reals
 from exact_grappa.core.output import atomic_output
+from exact_grappa.core.parallel import working
 from exact_grappa.study.phantom import phantom, sensitivity
 from exact_grappa.study.simulate import Simulation
 
@@ -30,9 +31,10 @@ def _name(scan: Simulation) -> str:
 
 def scan_file(scan: Simulation) -> Path:
     """Return the raw file of a scan."""
-    path = FOLDER / f"{_name(scan)}_{scan.pattern.replace(':', '')}_{scan.repetitions}.h5"
+    sampling = f"{scan.pattern.replace(':', '')}_{scan.calibration[0]}x{scan.calibration[1]}"
+    path = FOLDER / f"{_name(scan)}_{sampling}_{scan.repetitions}.h5"
     if not path.exists():
-        with atomic_output(path, force=False) as partial:
+        with atomic_output(path, force=False) as partial, working():
             scan.write(partial)
     return path
 

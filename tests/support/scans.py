@@ -10,8 +10,7 @@ from .oracle import exact_prescan, random_covariance
 from .running import assert_close, run
 
 DWELL = 5.0
-SIGNAL = 2000
-"""Enough for the combination in air to follow the object, and not the rounding of the noise."""
+SIGNAL = 200
 STEP_Y, STEP_Z = "kspace_encoding_step_1", "kspace_encoding_step_2"
 
 

@@ -15,9 +15,9 @@ from .spline import Spline
 
 RESOLUTION = 24
 """The most k-space samples used, and the most vectors kept, along each axis."""
-_SMOOTHING = 0.6 / RESOLUTION
-"""The decay length of the patch, as a fraction of the field of view. Its long tail lets air
-take its vectors from the object nearby, instead of from the noise that they will combine."""
+_SMOOTHING = 0.6
+"""The decay length of the patch, in nodes. Its long tail lets air take its vectors from the
+object nearby, instead of from the noise that they will combine."""
 _ITERATIONS = 12
 _FLOOR = 1e-5
 """Below this share of the peak's power, a vector falls back to the strongest direction."""
@@ -126,7 +126,7 @@ def fit_walsh(
     channels = white.shape[-1]
     start = _strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
     patches = [
-        np.exp(-abs(nodes[:, None] - nodes) / _SMOOTHING).astype(np.float32)
+        np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _SMOOTHING).astype(np.float32)
         for nodes in (_node_positions(axis.lines) for axis in (grid.x, grid.y, grid.z))
     ]
     local = np.empty((*white.shape, channels), np.complex64)

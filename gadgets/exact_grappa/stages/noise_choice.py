@@ -81,7 +81,9 @@ class NoiseChoice:
         # real receiver. Signal can only raise the estimate, so a low one shows a flat spectrum.
         share = self._context.header.noise_bandwidth
         level = 2 * (1 if readout.passband < 1 and values.mean() > 2 * share**0.5 else share)
-        if 1 / 3 < np.percentile(values, 25) / level < 2.5:
+        # Signal inflates the largest eigenvalues, so only the lower ones can show unequal coils.
+        low, middle = np.percentile(values, [25, 60], method="lower") / level
+        if 1 / 3 < low < 2.5 and middle < 2.5 * low:
             return Noise(np.diag(np.full(len(estimate), level, complex)), "whitened")
         self._warn(
             "noise_source is whitened, but the data's noise is not; Gadgetron passes data on "

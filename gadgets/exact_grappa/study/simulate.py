@@ -26,6 +26,8 @@ _SLICE_MM = 5.0
 _DWELL_US = 5.0
 _NOISE_DWELL_US = 10.0
 _NOISE_LINE_SAMPLES = 256
+_DEVIATION = 4.0
+"""Of each real part. With 1, raw data would pass for data that Gadgetron has whitened."""
 
 
 def complex_noise(
@@ -99,7 +101,7 @@ class Simulation:
     @property
     def covariance(self) -> Complexes:
         """E[n n^H] of one imaging sample, (coil, coil). The signal is scaled to the SNR."""
-        noise_level = 0 if math.isinf(self.snr) else 2
+        noise_level = 0 if math.isinf(self.snr) else 2 * _DEVIATION**2
         return noise_level * coil_covariance(self.coils, self.correlation)
 
     def signal(self, mask: Bools) -> Complexes:
@@ -119,7 +121,8 @@ class Simulation:
             return abs(image[body != 0]) ** 2
 
         power = sum(in_parallel("simulating", acquire, range(self.coils)), np.zeros(1)) / self.coils
-        lines *= np.float32((100 if math.isinf(self.snr) else self.snr) / np.sqrt(power).mean())
+        level = _DEVIATION * (100 if math.isinf(self.snr) else self.snr)
+        lines *= np.float32(level / np.sqrt(power).mean())
         return lines
 
     def kspace(self) -> Complexes:

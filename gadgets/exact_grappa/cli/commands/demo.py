@@ -29,7 +29,7 @@ def command(
     raw, result, picture = (out / name for name in ("raw.h5", "result.h5", "demo.png"))
     for path in (raw, result, picture):
         check_output(path, force)
-    scan = Simulation((96, 96, 64), coils=16, pattern="caipi:2x2:1", calibration=(20, 16))
+    scan = Simulation((80, 80, 48), coils=16, pattern="caipi:2x2:1", calibration=(20, 16))
     with atomic_output(raw, force) as partial:
         scan.write(partial)
     start = time.perf_counter()
