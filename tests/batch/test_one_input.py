@@ -16,6 +16,7 @@ from tests.support.commands import (
     as_stream,
     assert_same_result,
     call,
+    is_stalled,
     is_writing,
     names_in,
     small_scan,
@@ -119,7 +120,7 @@ def test_an_interruption_leaves_the_old_output(tmp_path, number, piped):
         scan.open("rb") as stdin,
         started("replay", "-" if piped else scan, "-o", output, "--force", stdin=stdin) as process,
     ):
-        wait_for(lambda: is_writing(tmp_path))
+        wait_for(lambda: is_writing(tmp_path) and is_stalled(process.pid))
         process.send_signal(number)
         _, errors = process.communicate(timeout=PATIENCE_SECONDS)
     assert (process.returncode, errors) == (128 + number, "")

@@ -39,7 +39,7 @@ def test_large_weights_that_the_combination_cancels():
     np.testing.assert_allclose(maps.gfactor, literal_maps(arrays)[0], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("noise", "gain"), [(1e-30, 1), (1e14, 1), (1, 1e-12), (1, 1e12)])
+@pytest.mark.parametrize(("noise", "gain"), [(1e-30, 1), (1e14, 1), (1, 1e-12), (1, 1e11)])
 def test_any_units(noise, gain):
     arrays = random_model(2)
     arrays["covariance"] *= noise

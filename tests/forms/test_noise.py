@@ -319,8 +319,8 @@ def test_the_prescans_of_outside_data(name, scale, wrong):
 
 
 def test_unequal_coils_are_not_taken_for_whitened_at_the_right_level():
-    scan = Simulation((32, 32, 16), 4, "full", snr=2, correlation=0, noise_lines=0)
-    gains = np.array([1, 1, 2.5, 2.5])[:, None] * np.sqrt(2 / scan.covariance[0, 0].real)
+    scan = Simulation((32, 32, 16), 8, "full", snr=2, correlation=0, noise_lines=0)
+    gains = np.repeat([1, 2.5], 4)[:, None] * np.sqrt(2 / scan.covariance[0, 0].real)
     lines = list(scan.acquisitions())
     for line in lines:
         line.data[:] *= gains

@@ -30,7 +30,7 @@ def read_wire(data):
 
 def wire_seeds():
     line = ismrmrd.Acquisition.from_array(np.ones((2, 4), np.complex64), np.ones((4, 2), "f4"))
-    image = ismrmrd.Image.from_array(np.ones((1, 1, 2, 3), np.float32))
+    image = ismrmrd.Image.from_array(np.ones((1, 1, 2, 3), np.float32), transpose=False)
     image.meta = {"GADGETRON_DataRole": "Image", "List": ["1", "2"]}
     waveform = ismrmrd.Waveform.from_array(np.ones((2, 3), np.uint32))
     texts = wire.CONFIG_NAME, wire.CONFIG_TEXT, wire.HEADER, wire.TEXT, wire.ERROR

@@ -184,7 +184,9 @@ def test_embedded_calibration_lines_share_the_volume_s_noise(subject):
     same = lines.slab(slice(None))[:, [rows[tuple(position)] for position in region.positions]]
     np.testing.assert_array_equal(region.slab(slice(None)), same)
     noise = lines.slab(slice(None)) - subject.volume.lines.slab(slice(None))
-    assert np.mean(abs(noise) ** 2) == pytest.approx(2, rel=0.05)
+    assert np.mean(abs(noise) ** 2) == pytest.approx(
+        subject.volume.model.covariance[0, 0].real, rel=0.05
+    )
 
 
 def test_refitting_adds_noise_only_where_the_fit_follows_it():

@@ -49,9 +49,9 @@ def test_chain_file():
     ("released", "present"),
     [
         (
-            "ExactGrappaError ExactGrappaWarning Maps Model apply calibrate coil_covariance console "
-            "fit gfactor load_model noise_maps part_variances reconstruct region_noise save_model "
-            "snr voxel_correlation",
+            "ExactGrappaError ExactGrappaWarning Maps Model apply calibrate coil_covariance "
+            "console fit gfactor load_model noise_maps part_variances reconstruct region_noise "
+            "save_model snr voxel_correlation",
             lambda name: hasattr(exact_grappa, name),
         ),
         (

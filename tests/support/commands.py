@@ -10,6 +10,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppres
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from exact_grappa.cli.main import main
@@ -107,6 +108,13 @@ def stalled_scan(path):
 def is_writing(folder):
     """Say whether an unfinished result lies somewhere in a folder."""
     return any(name.endswith(".partial") for _, _, names in os.walk(folder) for name in names)
+
+
+def is_stalled(pid):
+    """Say whether a process has used no CPU time for a moment."""
+    before = psutil.Process(pid).cpu_times()
+    time.sleep(0.3)
+    return psutil.Process(pid).cpu_times() == before
 
 
 def reader_of(path, pids):

@@ -123,7 +123,11 @@ def test_values_and_phase_are_kept(tmp_path):
 
 def test_foreign_images_without_directions_claim_nothing(tmp_path):
     with result_writer(result := tmp_path / "out.h5", b"") as append:
-        append(ismrmrd.Image.from_array(np.ones((4, 6), np.float32), image_series_index=20))
+        append(
+            ismrmrd.Image.from_array(
+                np.ones((4, 6), np.float32), transpose=False, image_series_index=20
+            )
+        )
     assert "no directions" in call("export", result, "-o", tmp_path / "nifti").stderr
     image = nibabel.load(tmp_path / "nifti" / "series_20.nii.gz")
     assert (image.shape, image.header["sform_code"]) == ((6, 4, 1), 0)

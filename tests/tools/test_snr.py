@@ -39,7 +39,7 @@ def test_only_the_maps_asked_for_are_sent(maps, series):
 
 
 def test_it_is_the_mean_over_the_spread_of_repetitions():
-    scan = small_scan(matrix=(16, 16, 1), pattern="2x1", repetitions=101, noise_lines=32)
+    scan = small_scan(matrix=(20, 20, 1), pattern="2x1", repetitions=101, noise_lines=32)
     output = output_of(scan, maps="snr")
     images, mapped = output.volumes(1)[1:], output.volumes(300)[1:].mean(axis=0)
     bright = mapped > 10

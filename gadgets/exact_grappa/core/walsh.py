@@ -124,14 +124,14 @@ def fit_walsh(
         reference = _strongest_direction(images.reshape(-1, images.shape[-1]))
     white = (images @ whitening.forward.T).astype(np.complex64)
     channels = white.shape[-1]
-    start = _strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
+    overall = _strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
     patches = [
         np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _SMOOTHING).astype(np.float32)
         for nodes in (_node_positions(axis.lines) for axis in (grid.x, grid.y, grid.z))
     ]
     local = np.empty((*white.shape, channels), np.complex64)
     vectors = np.empty_like(white)
-    floor = np.float32(_FLOOR) * np.outer(start, start.conj())
+    floor = np.float32(_FLOOR) * np.outer(overall, overall.conj())
 
     def smooth_planes(run: slice) -> None:
         outer = white[run, ..., None] * white[run, ..., None, :].conj()
@@ -140,7 +140,9 @@ def fit_walsh(
     def iterate_rows(run: slice) -> None:
         covariance = mix(patches[0], local[:, run], 0)
         covariance += floor
-        vector: Complexes = np.broadcast_to(start, covariance.shape[:-1])
+        # A fixed start is somewhere orthogonal to the answer, and rounding would decide there.
+        strongest = np.einsum("...ll->...l", covariance).real.argmax(axis=-1)
+        vector = np.take_along_axis(covariance, strongest[..., None, None], -1)[..., 0]
         for _ in range(_ITERATIONS):
             vector = (covariance @ vector[..., None])[..., 0]
             vector = ratio(vector, np.sqrt(real_dot(vector, vector))[..., None])

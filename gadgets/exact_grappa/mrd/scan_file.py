@@ -140,10 +140,12 @@ def _stream_scan(source: wire.Readable, name: str, otherwise: str) -> Scan:
 @contextmanager
 def open_scan(path: Path) -> Iterator[Scan]:
     """Open a raw scan for reading. The path `-` is standard input."""
+    # Streams are unbuffered: a thread stalled in a buffered read holds a lock that exiting needs.
     if path == STANDARD_INPUT:
-        yield _stream_scan(sys.stdin.buffer, "standard input", _NOT_A_STREAM)
+        raw = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
+        yield _stream_scan(raw, "standard input", _NOT_A_STREAM)
         return
-    with path.open("rb") as stream:
+    with path.open("rb", buffering=0) as stream:
         if not (path.is_file() and h5py.is_hdf5(path)):
             otherwise = _NEITHER if path.is_file() else _NOT_A_STREAM
             yield _stream_scan(stream, quoted(path, 300), otherwise)
