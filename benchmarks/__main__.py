@@ -44,12 +44,15 @@ class Run:
         return self.floors[size]
 
     def replayed(self, scan: Simulation) -> Usage:
-        """Return what the whole command takes."""
+        """Return what the whole command takes: like the floor, the best of a few if it is short."""
         if scan not in self.replays:
             source = isolated(scan_file, scan)
             with TemporaryDirectory() as folder:
                 output = Path(folder) / "out.h5"
-                usage = self.replays[scan] = run_command("replay", source, "-o", output)
+                runs: list[Usage] = []
+                while len(runs) < 3 and sum(run.seconds for run in runs) < 15:
+                    runs.append(run_command("replay", source, "-o", output, "--force"))
+                usage = self.replays[scan] = min(runs)
                 error = isolated(result_error, output, scan)
             print(f"replay {source.stem}: {usage}, image error {error:.1%}")
         return self.replays[scan]

@@ -1,5 +1,6 @@
 """The `exact-grappa` command: finds the subcommands, and turns failures into exit statuses."""
 
+import gc
 import pkgutil
 import signal
 import sys
@@ -14,6 +15,8 @@ from ..version import VERSION
 from . import commands
 
 _VERBOSE = "--verbose"
+_YOUNG_OBJECTS = 20_000
+"""At the usual 700, the garbage collector takes a tenth of the time of the imports."""
 
 
 def _show_version(wanted: bool) -> None:
@@ -56,6 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(_YOUNG_OBJECTS)
     try:
         _application()([word for word in arguments if word != _VERBOSE], prog_name="exact-grappa")
     except Exception as error:

@@ -94,7 +94,7 @@ def _gram(white: Complexes, anchors: Ints, positions: Ints, taps: int) -> Comple
             np.matmul(rows.T, rows, out=product)  # Real and symmetric: half the work.
         return real_waves[:, run] @ products.reshape(len(products), -1)
 
-    runs = slabs(len(lines), 32 * columns**2, max(2**25, 8 * 32 * columns**2))
+    runs = slabs(len(lines), 32 * columns**2, max(2**24, 4 * 32 * columns**2))
     total = np.zeros((2 * taps - 1, 4 * columns**2))
     for part in in_parallel("calibration", partial_sum, runs):
         total += part
@@ -138,9 +138,13 @@ def fit_links(
     if not region.data.any():
         raise ExactGrappaError("the calibration lines hold only zeros")
     taps = layout.window[0]
-    white = (region.data.reshape(-1, coils) @ whitening.forward.T).reshape(
-        *region.data.shape[:3], -1
-    )
+    white = np.empty((*region.data.shape[:3], len(whitening.forward)), complex)
+
+    def whiten(run: slice) -> None:
+        samples = region.data[run].reshape(-1, coils)
+        white[run] = (samples @ whitening.forward.T).reshape(white[run].shape)
+
+    for_each("calibration", whiten, slabs(planes, white[0].nbytes))
     starts = np.cumsum([0] + [len(each.offsets) for each in layout.neighbourhoods])
     weights = np.empty((starts[-1], taps, coils, coils), np.complex64)
     underdetermined: list[int] = []
