@@ -46,17 +46,21 @@ def main() -> None:
     """Print the table."""
     warnings.simplefilter("ignore", exact_grappa.ExactGrappaWarning)
     print(f"{'coils, region, pattern, SNR':36}  best", *(f"{weight:6g}" for weight in WEIGHTS))
-    excess = []
+    excess: dict[str, list[np.ndarray]] = {"24 lines": [], "8 x 4 lines": []}
     for matrix, coils, region, patterns in PROTOCOLS:
         clean = Simulation(matrix, coils).kspace()
         for pattern in patterns:
             for snr in NOISE_LEVELS:
                 row = errors(Simulation(matrix, coils, pattern, region), clean, snr)
-                excess.append(row / row.min())
+                excess["24 lines" if region[0] == 24 else "8 x 4 lines"].append(row / row.min())
                 name = f"{coils}, {region[0]}x{region[1]}, {pattern}, {snr}"
-                print(f"{name:36}{row.min():6.1%}", *(f"{x:6.2f}" for x in excess[-1]), flush=True)
-    for name, summary in (("mean", np.mean), ("worst", np.max)):
-        print(f"{name:42}", *(f"{x:6.2f}" for x in summary(excess, axis=0)))
+                print(
+                    f"{name:36}{row.min():6.1%}",
+                    *(f"{x:6.2f}" for x in row / row.min()),
+                    flush=True,
+                )
+    for name, rows in excess.items():
+        print(f"{'mean with ' + name:42}", *(f"{x:6.2f}" for x in np.mean(rows, axis=0)))
 
 
 if __name__ == "__main__":

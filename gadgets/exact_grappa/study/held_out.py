@@ -42,7 +42,7 @@ class Split:
     @classmethod
     def of(cls, inside: Bools) -> "Split":
         """Split the planes of a (z, y, x) object. Those tried lie midway between fitted ones."""
-        planes, occupied = inside.shape[2], inside.any(axis=(0, 1))
+        planes, occupied = inside.shape[2], np.asarray(inside.any(axis=(0, 1)))
         step = max(2, int(occupied.sum()) // _FITTED_PLANES)
         between = np.arange(step // 2, planes, step)
         between = between[occupied[between]]
@@ -102,7 +102,7 @@ class HeldOut:
         noise_power = np.trace(survey.covariance).real * survey.line_variance
         self._wanted = _signal_profile(survey.lines, noise_power, radius)
         self._corner = survey.corner
-        plain = Grid.plain(*shape, survey.grid.planes)
+        plain = Grid.plain(shape[0], shape[1], survey.grid.planes)
         vectors, inside = survey.sampled(plain, split.tried)
         # In the FFT's own order. The lines' offset from the centre only turns the image's phase.
         self._vectors = scipy.fft.ifftshift(vectors * inside[..., None], (1, 2))

@@ -97,7 +97,8 @@ def _nearest(wanted: Axis, known: Axis) -> Ints:
 
 def _with_imaging_lines(messages: Iterable[object]) -> Iterator[object]:
     """Pass a scan on. If it has only calibration lines, they serve as its image too."""
-    stream, held = iter(messages), []
+    stream = iter(messages)
+    held: list[ismrmrd.Acquisition] = []
     both = flags.CALIBRATION_ONLY | flags.CALIBRATION_AND_IMAGING
     for message in stream:
         if (

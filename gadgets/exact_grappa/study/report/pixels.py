@@ -37,7 +37,7 @@ def _steps(size: tuple[int, ...], spacing: Reals, most: int) -> list[int]:
     steps = [1, 1, 1]
     while math.prod(-(-n // step) for n, step in zip(size, steps, strict=True)) > most:
         thinnable = (axis for axis in (2, 1, 0) if size[axis] > steps[axis])
-        steps[min(thinnable, key=lambda axis: round(spacing[axis] * steps[axis], 2))] += 1
+        steps[min(thinnable, key=lambda axis: round(float(spacing[axis]) * steps[axis], 2))] += 1
     return steps
 
 

@@ -151,6 +151,9 @@ async function show() {
 
 volume.onchange = show;
 masked.onchange = crosshair.onchange = paint;
+// An open frame holds back the page's load event, so a screenshot or a print waits for the pictures.
+const gate = add(document.body, "iframe", { hidden: true });
+gate.contentDocument.open();
 show().catch(error => {
   add(viewer, "p", { className: "warning", textContent: `This browser cannot draw the pictures: ${error}` });
-});
+}).finally(() => { gate.contentDocument.close(); gate.remove(); });
