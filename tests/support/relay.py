@@ -37,6 +37,9 @@ def relay(client, gadgets, **properties):
                     source.send_last(CLOSE)
         except ExactGrappaError as error:
             errors.append(str(error))
+            if source is not client:
+                # A killed container resets nothing, so a send to it would wait for ever.
+                source.fail(error, seconds=0)
             client.stop_receiving()
 
     def close_after(pumps, targets):
