@@ -77,7 +77,10 @@ class Whitening:
         values, vectors = np.linalg.eigh(covariance * np.outer(inverse, inverse))
         kept = values > _DEPENDENT
         vectors, root = vectors[:, kept], np.sqrt(values[kept])
-        return cls((vectors / root).conj().T * inverse, deviation[:, None] * vectors * root)
+        forward, backward = (vectors / root).conj().T * inverse, deviation[:, None] * vectors * root
+        if kept.all():  # Equal eigenvalues leave the basis to rounding, so turn it back.
+            forward, backward = vectors @ forward, backward @ vectors.conj().T
+        return cls(forward, backward)
 
     @property
     def precision(self) -> Complexes:
