@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, phasors
+from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, phasors
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,10 +12,12 @@ class Links:
     """For each link i and tap t, with `kx` circular:
 
     kspace[:, target[i], kx] += weights[kernel[i], t] @ kspace[:, source[i], kx + t - taps // 2]
+
+    A target starts from zero, even if it was acquired, and sources are the samples as acquired.
     """
 
     target: Ints
-    """(link, 2): the (z, y) of a missing line."""
+    """(link, 2): the (z, y) of a line that is missing, or is rewritten."""
     source: Ints
     """(link, 2): the (z, y) of an acquired line."""
     kernel: Ints
@@ -35,6 +37,12 @@ class Links:
     def taps(self) -> int:
         """The kernel's length along the readout."""
         return int(self.weights.shape[1])
+
+    def kept(self, mask: Bools) -> Bools:
+        """Return the lines of a (z, y) mask that no link rewrites."""
+        kept = mask.copy()
+        kept[tuple(self.target.T)] = False
+        return kept
 
     def tap_phases(self, x: Reals) -> Complexes:
         """Return what each tap becomes in the planes at `x`, (plane, tap)."""

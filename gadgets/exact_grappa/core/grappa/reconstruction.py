@@ -23,7 +23,7 @@ from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
-from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.kspace.lines import Lines, among
 
 _FEW_TARGETS = 6
 """For fewer lines than this, summing the taps into weights for each plane does not pay."""
@@ -43,12 +43,12 @@ class _Block:
     weights: Complexes
     """(wave, source * coil in, coil out): the taps, as factors of real waves along x."""
 
-    def fill(self, work: Complexes, waves: Reals) -> None:
-        """Fill the targets in (x, row, coil) `work`; `waves` is (x, wave)."""
+    def fill(self, work: Complexes, acquired: Complexes, waves: Reals) -> None:
+        """Fill the targets in `work` from `acquired`, both (x, row, coil); `waves` is (x, wave)."""
         planes, _, coils = work.shape
         count, inputs, _ = self.weights.shape
         if len(self.targets) < _FEW_TARGETS:
-            products = work.take(self.sources, axis=1).reshape(-1, inputs) @ self.weights
+            products = acquired.take(self.sources, axis=1).reshape(-1, inputs) @ self.weights
             by_wave = as_real(products).reshape(count, planes, -1).swapaxes(0, 1)
             work[:, self.targets] = (
                 (waves[:, None] @ by_wave).view(work.dtype).reshape(planes, -1, coils)
@@ -57,7 +57,7 @@ class _Block:
         weights = mix(waves, self.weights, 0)
         step = max(256, _GATHER_BYTES // (planes * inputs * 8))
         for start in range(0, len(self.targets), step):
-            sources = work.take(self.sources[start : start + step], axis=1)
+            sources = acquired.take(self.sources[start : start + step], axis=1)
             filled = sources.reshape(planes, -1, inputs) @ weights
             work[:, self.targets[start : start + step]] = filled
 
@@ -86,6 +86,7 @@ class Filler:
         phases = links.tap_phases(grid.x.positions)
         self._waves = np.where(centred(links.taps) < 0, phases.imag, phases.real).astype(np.float32)
         self._blocks = self._sorted_blocks(links)
+        self._rewrites = among(links.target, links.source).any()
 
     def _rows(self, positions: Ints) -> Ints:
         strides = (self._stride, 1) if self.grid.swapped else (1, self._stride)
@@ -132,8 +133,9 @@ class Filler:
         shape = (len(acquired), self.grid.outer.padded * self._stride, self._coils)
         work = np.zeros(shape, np.complex64)
         work[:, self._rows(lines.positions)] = acquired
+        sources = work.copy() if self._rewrites else work
         for block in self._blocks:
-            block.fill(work, self._waves[planes])
+            block.fill(work, sources, self._waves[planes])
         return work
 
     def filled_lines(self, lines: Lines, positions: Ints) -> Lines:

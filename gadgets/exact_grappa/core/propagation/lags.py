@@ -90,8 +90,8 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
     level = float(model.covariance.diagonal().real.mean())
     colour = square_root(model.covariance / level)
 
-    # Each acquired line also feeds itself, through the entry with kernel -1.
-    acquired = np.argwhere(mask)
+    # Each line that is kept feeds itself, through the entry with kernel -1.
+    acquired = np.argwhere(links.kept(mask))
     own = np.tile([0, 0, -1], (len(acquired), 1))
     entries, entry = distinct_rows(np.vstack([np.column_stack([_steps(model), links.kernel]), own]))
     sources = np.vstack([links.source, acquired]) @ np.array([mask.shape[1], 1])

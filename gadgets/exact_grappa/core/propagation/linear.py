@@ -57,7 +57,7 @@ class Propagator:
         unaccelerated = slab.form(
             (nodes.reshape(-1, coils) @ self._unaccelerated).reshape(nodes.shape)
         )
-        if self.model.sampling.missing.any():
+        if self.model.sampling.missing.any() or len(self.model.links.target):
             matrices = self.lags.at(self._matrices, grid.x.positions[planes], grid.outer.positions)
             weighted = nodes @ matrices.reshape(*nodes.shape[:2], coils, -1)
             variance = slab.lag_form(weighted.reshape(*nodes.shape[:3], -1, coils), self._waves)
