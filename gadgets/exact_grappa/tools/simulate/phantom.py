@@ -16,17 +16,20 @@ _ELLIPSOIDS = (
     (-0.25, (-0.1, -0.5, -0.05), (0.07, 0.06, 0.14), 0),
     (0.2, (-0.25, 0.2, 0.4), (0.12, 0.12, 0.1), 0),
 )
+# Centre (x, y), radius, and period in repetitions.
+_ACTIVE = (((-0.34, -0.22), 0.13, 10), ((0.35, 0.1), 0.11, 16), ((0, 0.42), 0.12, 7))
 
 
-def _coordinates(shape: tuple[int, int, int]) -> tuple[Reals, ...]:
-    """Return z, y and x from -1 to 1, shaped to broadcast."""
-    return np.ix_(*((centred(size) / (size / 2)).astype(np.float32) for size in shape))
+def _coordinates(shape: tuple[int, int, int], heights: Reals | None = None) -> tuple[Reals, ...]:
+    """Return z, y and x from -1 to 1, shaped to broadcast. Slices' `heights` replace z."""
+    z, y, x = (centred(size) / (size / 2) for size in shape)
+    return np.ix_(*(axis.astype(np.float32) for axis in (z if heights is None else heights, y, x)))
 
 
-def phantom(shape: tuple[int, int, int]) -> Complexes:
+def phantom(shape: tuple[int, int, int], heights: Reals | None = None) -> Complexes:
     """Return the object, (z, y, x) complex64, with a slowly varying phase."""
-    z, y, x = _coordinates(shape)
-    density = np.zeros(shape, np.float32)
+    z, y, x = _coordinates(shape, heights)
+    density = np.zeros((len(z), *shape[1:]), np.float32)
     for intensity, (x0, y0, z0), (a, b, c), turn in _ELLIPSOIDS:
         cosine, sine = float(np.cos(np.radians(turn))), float(np.sin(np.radians(turn)))
         along, across = (x - x0) * cosine + (y - y0) * sine, (y - y0) * cosine - (x - x0) * sine
@@ -34,15 +37,29 @@ def phantom(shape: tuple[int, int, int]) -> Complexes:
     return density * np.exp(0.6j * x) * np.exp(0.5j * y * y) * np.exp(-0.4j * z)
 
 
-def sensitivity(shape: tuple[int, int, int], coil: int, coils: int) -> Complexes:
+def active_regions(shape: tuple[int, int, int]) -> Reals:
+    """Return 1 in each of the columns along z whose signal changes, (region, y, x) float32."""
+    _, y, x = _coordinates(shape)
+    discs = [np.hypot(x - x0, y - y0) <= radius for (x0, y0), radius, _ in _ACTIVE]
+    return np.concatenate(discs, dtype=np.float32)
+
+
+def time_courses(repetition: int) -> Reals:
+    """Return each region's change from -1 to 1, (region,). The first repetition is at rest."""
+    return np.sin([2 * np.pi * repetition / period for *_, period in _ACTIVE])
+
+
+def sensitivity(
+    shape: tuple[int, int, int], coil: int, coils: int, heights: Reals | None = None
+) -> Complexes:
     """Return one coil's sensitivity, (z, y, x) complex64.
 
     The loops lie on a spiral over a sphere, so they differ along every axis. The magnitude falls
     as on the axis of a loop, and the phase turns across it.
     """
-    z, y, x = _coordinates(shape)
+    z, y, x = _coordinates(shape, heights)
     height, angle = 0.85 * (1 - (2 * coil + 1) / coils), coil * np.pi * (3 - np.sqrt(5))
-    if shape[0] == 1:
+    if len(z) == 1:
         height, angle = 0, 2 * np.pi * (coil + 0.37) / coils
     ring = np.sqrt(1 - height**2)
     z0, y0, x0 = (
