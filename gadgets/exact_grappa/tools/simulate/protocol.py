@@ -134,11 +134,11 @@ class Protocol:
     @property
     def first_lines(self) -> tuple[int, int]:
         """The (z, y) counters at which partial Fourier begins."""
-        (_, y, z), (part_y, part_z) = self.matrix, self.partial_fourier
+        (z, y, _), (part_y, part_z) = self.shape, self.partial_fourier
         return z - math.ceil(round(part_z * z, 6)), y - math.ceil(round(part_y * y, 6))
 
     def _in_support(self, mask: Bools) -> Bools:
-        z, y = np.indices(mask.shape, sparse=True)
+        z, y = np.indices(mask.shape)
         return mask & (z >= self.first_lines[0]) & (y >= self.first_lines[1])
 
     @cached_property
