@@ -193,7 +193,7 @@ def fit(
                 )
 
             grid = Grid.plain(*samples.shape[1:])
-            fitted = Calibration(acs_lines, found.covariance, grid, settings, notes.append)
+            fitted = Calibration.of(acs_lines, found.covariance, grid, settings, notes.append)
             if combination is not None:
                 fitted.combination = _combination(combination, samples.shape, layout)
             model = fitted.model(sampling, found, lines.mixed(fitted.compression), holds_acs)

@@ -10,7 +10,8 @@ FORMAT_VERSION = "1"
 
 def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> Attributes:
     """Return how a volume was reconstructed."""
-    regularization = pending.calibration.fit(model.sampling).regularization
+    solver = pending.calibration.solver
+    regularization = solver.fit(model.sampling).regularization
     rings = zip((0, *regularization.edges), regularization.weights, strict=True)
     by_radius = " ".join(f"{radius:.4g}:{weight:.4g}" for radius, weight in rings)
     pattern = intake.settings.undersample
@@ -19,7 +20,7 @@ def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> A
         "Version": VERSION,
         "EffectiveAcceleration": f"{model.acceleration:.9g}",
         "Kernel": "x".join(map(str, model.kernel_size or ())),
-        "Regularization": f"{regularization.typical(model.sampling.missing):g}",
+        "Regularization": f"{regularization.typical(solver.targets(model.sampling)):g}",
         "RegularizationRings": by_radius if intake.settings.regularization is None else "",
         "Combine": intake.settings.combine,
         "Coils": str(model.coils),

@@ -10,6 +10,8 @@ from exact_grappa.common.errors import CancelledError, ExactGrappaError, UsageEr
 from exact_grappa.common.settings import Settings, parse_settings
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.calibration import Calibration
+from exact_grappa.core.grappa.solver import Solver
+from exact_grappa.core.kspace.slice_group import SliceGroup
 from exact_grappa.mrd.acs import AcsPairing, Pair
 from exact_grappa.mrd.coverage import Coverage
 from exact_grappa.mrd.flags import SURFACE_COIL_KIND
@@ -123,14 +125,9 @@ class Intake:
             self._announce(volume, acs)
             for doubt in separate_doubts(volume, acs) if acs.heads else ():
                 self._faults.add(volume.key, f"{doubt}; expect artefacts")
-            calibration = Calibration(
-                acs.lines,
-                noise.covariance,
-                volume.geometry.grid,
-                self.settings,
-                self.warn,
-                predecessor=calibration,
-            )
+            group, grid = SliceGroup((acs.lines,)), volume.geometry.grid
+            solver = Solver(group, noise.covariance, grid, self.settings, self.warn)
+            calibration = Calibration(solver, predecessor=calibration)
         self._latest[volume.key.slice] = acs, calibration, noise
         borrowed = acs.key not in (None, volume.key)
         return PendingVolume(volume, acs, calibration, reused or borrowed, noise)

@@ -11,7 +11,7 @@ from exact_grappa.core.covariance.background import Readouts
 from exact_grappa.core.covariance.check import lacks_filter, noise_mismatch, repeated_channels
 from exact_grappa.core.covariance.estimate import noise_from_data
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.grappa.calibration import Warn
+from exact_grappa.core.grappa.solver import Warn
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.mrd.readout import Readout

@@ -15,7 +15,9 @@ from exact_grappa.core.grappa.neighbourhoods import (
     Neighbourhood,
     acs_size,
     grouped,
+    lines_to_write,
     present_sources,
+    source_offsets,
 )
 from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
 
@@ -30,6 +32,7 @@ _WIDENED_SOURCES = 2
 _HARMLESS_SHARE = 0.01
 """So few lines may have a kernel that the ACS determines poorly."""
 _LEAST_TAPS, _MOST_TAPS = 3, 7
+_COLLAPSED_TAPS, _COLLAPSED_UNKNOWNS = 5, 480
 _MOST_HALF = 3
 _UNKNOWNS = 288
 """A kernel grows only within this. With 32 coils the smallest window spends it already."""
@@ -91,6 +94,16 @@ def _window(sampling: Sampling, acs: Bools, planes: int, coils: int) -> tuple[in
         wider = np.maximum(half, np.minimum(extent, np.minimum(size, lines // 6 - 1)))
         half = wider if sources(wider) > sources(half) and affordable(taps, wider) else half
     return taps, half
+
+
+def _collapsed_window(mask: Bools, acs: Bools, planes: int, coils: int) -> tuple[int, Ints]:
+    """Return the same for collapsed lines: an acquired one sees at least the next on each side."""
+    gaps = np.diff(np.flatnonzero(mask[0]))
+    step = min(int(np.median(gaps)) if len(gaps) else 1, REACH)
+    taps = min(_COLLAPSED_TAPS, planes // 3 | 1)
+    wider = min(max(2, 2 * step - 1), (acs.shape[1] - 3) // 4, REACH)
+    affordable = _FEW_SOURCES * taps * coils <= _COLLAPSED_UNKNOWNS
+    return taps, np.array([0, max(step, wider) if affordable else step])
 
 
 def _determined(offsets: Ints, acs: Bools, rows_per_source: float) -> Ints:
@@ -156,12 +169,15 @@ def _refuse_gap(mask: Bools, stranded: Ints, acs: Bools) -> None:
     )
 
 
-def auto_layout(sampling: Sampling, acs: Bools, planes: int, coils: int) -> Layout:
+def auto_layout(sampling: Sampling, acs: Bools, planes: int, coils: int, collapsed: bool) -> Layout:
     """Choose the window, and the sources in it, given the (z, y) mask of the ACS."""
-    taps, half = _window(sampling, acs, planes, coils)
-    near = window_offsets(*half)
+    if collapsed:
+        taps, half = _collapsed_window(sampling.mask, acs, planes, coils)
+    else:
+        taps, half = _window(sampling, acs, planes, coils)
+    near = source_offsets(half[0], half[1], collapsed)
     near = near[lookup(acs, np.argwhere(acs), near).any(axis=0)]
-    targets = np.argwhere(sampling.missing)
+    targets = np.argwhere(lines_to_write(sampling, collapsed))
     most = max(_MOST_SOURCES, _UNKNOWNS // (taps * coils))
     present = _nearest(present_sources(sampling.mask, targets, near), most)
     filled = present.any(axis=1)

@@ -15,18 +15,22 @@ _LEAST_ENERGY = 1e-6
 _MOST_PAIR_BYTES = 2**27
 
 
+def placement_weights(energy: Reals, emphasis: float) -> Reals:
+    """Weight placements by their (n,) energy: unweighted, the peak of k-space decides the fit."""
+    return (energy / (energy.max() or 1) + _LEAST_ENERGY) ** -emphasis
+
+
 class Grams:
     """The Gram matrices of one prewhitened ACS, (x, z, y, coil) complex128.
 
-    No placement's lines lie more than `span` apart along y. Each placement is weighted by its
-    energy to the power of minus `emphasis`: unweighted, the peak of k-space would decide the fit.
+    No placement's lines lie more than `span` apart along y.
     """
 
-    def __init__(self, white: Complexes, taps: int, span: int, emphasis: float) -> None:
+    def __init__(self, white: Complexes, taps: int, span: int) -> None:
         planes, depth, self._width, coils = white.shape
         self._lines = white.reshape(planes, -1, coils)
         self._energy = real_dot(self._lines, self._lines)
-        self._taps, self._emphasis = taps, emphasis
+        self._taps = taps
         waves = phasors(np.arange(taps), centred(planes) / planes)
         self._waves = np.vstack([waves.real, waves.imag[1:]])
         size = 16 * self._width * (span + 1) * len(self._waves) * coils**2
@@ -89,19 +93,25 @@ class Grams:
         real = total.reshape(-1, *shape, *shape).transpose(3, 6, 0, 1, 4, 2, 5)
         return real[0, 0] + real[1, 1] + 1j * (real[0, 1] - real[1, 0])
 
-    def of(self, anchors: Ints, positions: Ints) -> Complexes:
+    def _index(self, anchors: Ints, positions: Ints) -> Ints:
+        return (anchors[:, None] + positions) @ np.array([self._width, 1])
+
+    def energy(self, anchors: Ints, positions: Ints) -> Reals:
+        """Return the energy of each placement's lines, (n,)."""
+        return self._energy.sum(axis=0)[self._index(anchors, positions)].sum(axis=1)
+
+    def of(self, anchors: Ints, positions: Ints, weights: Reals) -> Complexes:
         """Return H, (lag, position, position, coil, coil), for the lags 1 - taps .. taps - 1.
 
         H[lag, p, q] sums conj(line p) (line q)^T exp(2 pi i lag x) over the planes and the
-        placements at (n, 2) `anchors`: along a circular readout, the block of two taps depends
-        only on their lag. The (position, 2) `positions` are in lexical order.
+        placements at (n, 2) `anchors`, with their (n,) `weights`: along a circular readout, the
+        block of two taps depends only on their lag. The (position, 2) `positions` are in lexical
+        order.
         """
         size = len(self._waves) * 32 * (len(positions) * self._lines.shape[2]) ** 2
         remedy = "use a smaller kernel, or virtual_coils"
         check_limit("the size of a Gram matrix in bytes", size, MAX_ARRAY_BYTES, remedy)
-        index = (anchors[:, None] + positions) @ np.array([self._width, 1])
-        energy = self._energy.sum(axis=0)[index].sum(axis=1)
-        weights = (energy / (energy.max() or 1) + _LEAST_ENERGY) ** -self._emphasis
+        index = self._index(anchors, positions)
         if self._pairs is None:
             sums = self._by_plane(index, weights)
         else:

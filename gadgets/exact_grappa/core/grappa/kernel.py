@@ -6,19 +6,26 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_ARRAY_BYTES, MAX_UNKNOWNS, check_limit
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.grappa.auto_kernel import auto_layout
-from exact_grappa.core.grappa.neighbourhoods import Layout, acs_size, grouped, present_sources
+from exact_grappa.core.grappa.neighbourhoods import (
+    Layout,
+    acs_size,
+    grouped,
+    lines_to_write,
+    present_sources,
+    source_offsets,
+)
 from exact_grappa.core.kspace.acs import placements
-from exact_grappa.core.kspace.sampling import Sampling, window_offsets
+from exact_grappa.core.kspace.sampling import Sampling
 
 
 def _fixed_layout(
-    sampling: Sampling, acs: Bools, planes: int, kernel_size: tuple[int, int, int]
+    sampling: Sampling, acs: Bools, planes: int, kernel_size: tuple[int, int, int], collapsed: bool
 ) -> Layout:
     name = "x".join(map(str, kernel_size))
     if kernel_size[0] > planes:
         raise ExactGrappaError(f"kernel {name} is longer than the readout's {planes} points")
-    offsets = window_offsets(kernel_size[2] // 2, kernel_size[1] // 2)
-    targets = np.argwhere(sampling.missing)
+    offsets = source_offsets(kernel_size[2] // 2, kernel_size[1] // 2, collapsed)
+    targets = np.argwhere(lines_to_write(sampling, collapsed))
     present = present_sources(sampling.mask, targets, offsets)
     filled = present.any(axis=1)
     if not filled.any():
@@ -37,17 +44,23 @@ def _fixed_layout(
 
 
 def find_layout(
-    sampling: Sampling, acs: Bools, planes: int, coils: int, kernel: tuple[int, int, int] | None
+    sampling: Sampling,
+    acs: Bools,
+    planes: int,
+    coils: int,
+    kernel: tuple[int, int, int] | None,
+    collapsed: bool = False,
 ) -> Layout:
-    """Choose the sources of each missing line, given the (z, y) mask of the ACS."""
-    if not sampling.missing.any():
+    """Choose the sources of each target line, given the (z, y) mask of the ACS."""
+    if not lines_to_write(sampling, collapsed).any():
         return Layout((1, 1, 1), [])
     if coils == 1:
-        raise ExactGrappaError("no kernel can bridge undersampling with a single coil")
+        task = "separate slices" if collapsed else "bridge undersampling"
+        raise ExactGrappaError(f"no kernel can {task} with a single coil")
     layout = (
-        _fixed_layout(sampling, acs, planes, kernel)
+        _fixed_layout(sampling, acs, planes, kernel, collapsed)
         if kernel
-        else auto_layout(sampling, acs, planes, coils)
+        else auto_layout(sampling, acs, planes, coils, collapsed)
     )
     unknowns = layout.unknowns(coils)
     remedy = "use a smaller kernel, kernel=auto or virtual_coils"

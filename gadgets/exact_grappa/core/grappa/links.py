@@ -26,6 +26,8 @@ class Links:
     """(entry, tap, coil out, coil in)."""
     determined: float = 1
     """The share of the unknowns that the ACS decides, and not the regularization."""
+    slices: int = 1
+    """How many slices the sources hold at once, of which the links keep one."""
 
     @classmethod
     def none(cls, coils: int) -> "Links":

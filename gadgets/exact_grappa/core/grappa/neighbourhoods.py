@@ -6,12 +6,12 @@ import numpy as np
 
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Bools, Ints, distinct_rows, groups
-from exact_grappa.core.kspace.sampling import lookup
+from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """Missing lines that see the same acquired lines around them, and so share their weights."""
+    """Target lines that see the same acquired lines around them, and so share their weights."""
 
     offsets: Ints
     """(source, 2): source minus target, nearest first."""
@@ -31,6 +31,17 @@ class Layout:
     def unknowns(self, coils: int) -> list[int]:
         """Return the size of each neighbourhood's fit."""
         return [len(each.offsets) * self.kernel_size[0] * coils for each in self.neighbourhoods]
+
+
+def lines_to_write(sampling: Sampling, collapsed: bool) -> Bools:
+    """Return the (z, y) targets. Lines that hold several slices are all written, for one slice."""
+    return sampling.support if collapsed else sampling.missing
+
+
+def source_offsets(half_z: int, half_y: int, collapsed: bool) -> Ints:
+    """Return where a window may find sources, (offset, 2). A collapsed line also feeds itself."""
+    offsets = window_offsets(half_z, half_y)
+    return np.vstack([(0, 0), offsets]) if collapsed else offsets
 
 
 def present_sources(mask: Bools, targets: Ints, offsets: Ints) -> Bools:

@@ -22,6 +22,7 @@ from exact_grappa.core.arrays import (
     signal_covariance,
 )
 from exact_grappa.core.coils.prewhitening import Prewhitening
+from exact_grappa.core.grappa.neighbourhoods import lines_to_write
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
@@ -62,9 +63,9 @@ class Regularization:
     emphasis: float = 1
     """A placement in the ACS counts with its energy to the minus this: at 1, all count equally."""
 
-    def typical(self, missing: Bools) -> float:
-        """Return the weight of the median line among the (z, y) `missing` ones."""
-        rings = np.sort(self.ring(np.argwhere(missing)))
+    def typical(self, targets: Bools) -> float:
+        """Return the weight of the median line among the (z, y) `targets`."""
+        rings = np.sort(self.ring(np.argwhere(targets)))
         return self.weights[rings[len(rings) // 2] if len(rings) else 0]
 
     def ring(self, positions: Ints) -> Ints:
@@ -126,11 +127,13 @@ class NoiseShares:
         relative = np.maximum(1, np.array(power) / noise)
         return cls(np.array(radii), relative, np.maximum(1, in_acs), acs.mask.shape)
 
-    def for_mask(self, sampling: Sampling, unknowns: list[int]) -> Regularization:
-        """Split the missing lines into rings of geometric radii, for fits of so many `unknowns`."""
+    def for_mask(
+        self, sampling: Sampling, unknowns: list[int], collapsed: bool = False
+    ) -> Regularization:
+        """Split the target lines into rings of geometric radii, for fits of so many `unknowns`."""
         count = int(np.clip(_SOLVE_WORK // sum(size**3 for size in unknowns), 2, _MOST_RINGS))
-        shape = sampling.mask.shape
-        radius = _radius(np.argwhere(sampling.missing), shape)
+        shape, targets = sampling.mask.shape, np.argwhere(lines_to_write(sampling, collapsed))
+        radius = _radius(targets, shape)
         low = max(radius.min(), radius.max() / 2**count)
         count = int(np.clip(np.ceil(2 * np.log2(radius.max() / low)), 1, count))
         # The odd factor keeps the edges off the lines' own radii, where rounding would decide.
@@ -139,7 +142,7 @@ class NoiseShares:
         ring = np.searchsorted(edges, radius, side="right")
         used = np.unique(ring)
         share = np.bincount(ring)[used] / np.bincount(ring, power)[used]
-        offsets = np.argwhere(sampling.missing) - np.array(shape) // 2
+        offsets = targets - np.array(shape) // 2
         central = (abs(offsets) < np.array(self.acs_shape) / 4).all(axis=1).any()
         emphasis = _INWARD_EMPHASIS if central else _OUTWARD_EMPHASIS
         in_acs = np.average(1 / self.acs_power, weights=self.acs_power ** (1 - emphasis))

@@ -1,8 +1,11 @@
 """Fit the GRAPPA weights (Griswold et al., MRM 47:1202).
 
-Neighbourhoods share Gram matrices, and each solves its sub-block.
+Neighbourhoods share Gram matrices, and each solves its sub-block. For slices that are excited
+together, the matrix is the sum of theirs, and each slice brings its own right side: split-slice
+GRAPPA (Cauley et al., MRM 72:93).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,9 +19,10 @@ from exact_grappa.core.arrays import (
     Ints,
     centred,
     distinct_rows,
+    phasors,
 )
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.grappa.gram import Grams
+from exact_grappa.core.grappa.gram import Grams, placement_weights
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.neighbourhoods import Layout
 from exact_grappa.core.grappa.regularization import Regularization
@@ -68,16 +72,20 @@ def _families(layout: Layout, acs: Bools, outward: bool) -> list[_Family]:
     return list(families.values())
 
 
-def _normal_equations(gram: Complexes, target: int, sources: Ints) -> tuple[Complexes, Complexes]:
-    """Return one neighbourhood's matrix and its right side, by (source, tap, coil)."""
+def _normal_matrix(gram: Complexes, sources: Ints) -> Complexes:
+    """Return one neighbourhood's matrix, by (source, tap, coil)."""
     taps, coils = (len(gram) + 1) // 2, gram.shape[-1]
     normal = np.empty((len(sources), taps, coils) * 2, complex)
     blocks = gram[:, sources[:, None], sources].transpose(0, 1, 3, 2, 4)
     for row, column in np.ndindex(taps, taps):
         normal[:, row, :, :, column] = blocks[taps - 1 + row - column]
-    unknowns = len(sources) * taps * coils
-    right = gram[taps - 1 + centred(taps), sources[:, None], target].reshape(unknowns, coils)
-    return normal.reshape(unknowns, unknowns), right
+    return normal.reshape(len(sources) * taps * coils, -1)
+
+
+def _right_side(gram: Complexes, target: int, sources: Ints) -> Complexes:
+    """Return its right side, (source * tap * coil in, coil out)."""
+    taps = (len(gram) + 1) // 2
+    return gram[taps - 1 + centred(taps), sources[:, None], target].reshape(-1, gram.shape[-1])
 
 
 class _Ridge:
@@ -121,21 +129,9 @@ def _unweighted_links(
     return Links(target, source, kernel, weights), starts
 
 
-def fit_links(
-    layout: Layout, acs: AcsBlock, prewhitening: Prewhitening, regularization: Regularization
-) -> tuple[Links, tuple[str, ...]]:
-    """Return the links of a layout, and warnings.
-
-    The fit is Tikhonov-regularized least squares on prewhitened channels, in complex128, with each
-    placement of the window weighted by its energy. A ring's weight is relative to the mean
-    eigenvalue of each neighbourhood's Gram matrix.
-    """
-    planes, *_, coils = acs.data.shape
-    if not layout.neighbourhoods:
-        return Links.none(coils), ()
-    if not acs.data.any():
-        raise ExactGrappaError("the calibration lines hold only zeros")
-    taps = layout.kernel_size[0]
+def _prewhitened(acs: AcsBlock, prewhitening: Prewhitening, slope: float) -> Complexes:
+    """Return (x, z, y, white channel) complex128, with a phase of `slope` cycles per line."""
+    planes, _, lines, coils = acs.data.shape
     white = np.empty((*acs.data.shape[:3], prewhitening.channels), complex)
 
     def prewhiten(run: slice) -> None:
@@ -143,10 +139,50 @@ def fit_links(
         white[run] = (samples @ prewhitening.forward.T).reshape(white[run].shape)
 
     for_each("calibration", prewhiten, slabs(planes, white[0].nbytes))
-    families = _families(layout, acs.mask, regularization.emphasis > 1)
+    if slope:
+        white *= phasors(np.arange(lines), np.array([slope]))
+    return white
+
+
+def fit_links(
+    layout: Layout, acs: AcsBlock, prewhitening: Prewhitening, regularization: Regularization
+) -> tuple[Links, tuple[str, ...]]:
+    """Return the links of a slice that is excited alone, and warnings."""
+    (links,), warnings = fit_group_links(layout, [acs], 0, prewhitening, regularization)
+    return links, warnings
+
+
+def fit_group_links(
+    layout: Layout,
+    references: Sequence[AcsBlock],
+    slope: float,
+    prewhitening: Prewhitening,
+    regularization: Regularization,
+) -> tuple[list[Links], tuple[str, ...]]:
+    """Return the links of a layout for each slice of a group, and warnings.
+
+    Slice j enters the lines with a phase of j `slope` cycles per line along y. Its links are for
+    lines from which that phase was removed.
+
+    The fit is Tikhonov-regularized least squares on prewhitened channels, in complex128, with each
+    placement of the window weighted by its energy. A ring's weight is relative to the mean
+    eigenvalue of each neighbourhood's Gram matrix.
+    """
+    planes, *_, coils = references[0].data.shape
+    count, taps, channels = len(references), layout.kernel_size[0], prewhitening.channels
+    if not layout.neighbourhoods:
+        return [Links.none(coils)], ()
+    if not all(acs.data.any() for acs in references):
+        raise ExactGrappaError("the calibration lines hold only zeros")
+    families = _families(layout, references[0].mask, regularization.emphasis > 1)
     span = max(np.ptp(np.vstack(list(each.members.values()))[:, 1]) for each in families)
-    grams = Grams(white, taps, int(span), regularization.emphasis)
+    slopes = slope * np.arange(count)
+    grams = [
+        Grams(_prewhitened(acs, prewhitening, own), taps, int(span))
+        for acs, own in zip(references, slopes, strict=True)
+    ]
     links, starts = _unweighted_links(layout, regularization, coils)
+    weights = [links.weights, *(np.empty_like(links.weights) for _ in references[1:])]
     underdetermined: list[int] = []
     # The commonest neighbourhood stands for all: its rings count by the noise that they fill in.
     commonest = np.argmax([len(each.targets) for each in layout.neighbourhoods])
@@ -156,23 +192,30 @@ def fit_links(
     def fit_family(family: _Family) -> None:
         positions, labels = distinct_rows(np.concatenate(list(family.members.values())))
         ends = np.cumsum([len(member) for member in family.members.values()])
-        gram = grams.of(family.anchors, positions)
+        energy = np.sum([each.energy(family.anchors, positions) for each in grams], axis=0)
+        emphasized = placement_weights(energy, regularization.emphasis)
+        of_slices = [each.of(family.anchors, positions, emphasized) for each in grams]
+        gram = sum(of_slices[1:], of_slices[0])
 
         def fit_member(member: tuple[int, Ints]) -> None:
             index, slots = member
             least = _LEAST_REGULARIZATION
-            if len(family.anchors) * planes < (len(slots) - 1) * taps * white.shape[-1]:
+            if count * len(family.anchors) * planes < (len(slots) - 1) * taps * channels:
                 least = _UNDERDETERMINED_REGULARIZATION
                 underdetermined.append(index)
-            matrix, right = _normal_equations(gram, slots[0], slots[1:])
+            matrix = _normal_matrix(gram, slots[1:])
+            right = np.hstack([_right_side(own, slots[0], slots[1:]) for own in of_slices])
+            unblipped = phasors(slopes, layout.neighbourhoods[index].offsets[:, 1])
             for ring, start in starts[index].items():
                 ridge = _Ridge(matrix, max(regularization.weights[ring], least))
                 solution = ridge.solve(right)
                 if index == commonest:
                     gain = lines_in_ring[ring] * np.vdot(solution, solution).real
                     shares.append((ridge.determined(), gain or 1))
-                solution = solution.reshape(-1, taps, *gram.shape[-2:]).swapaxes(2, 3)
-                links.weights[start : start + len(solution)] = prewhitening.unwhitened(solution)
+                solution = solution.reshape(-1, taps, channels, count, channels)
+                solution = solution.transpose(3, 0, 1, 4, 2) * unblipped[..., None, None, None]
+                for own, found in zip(weights, prewhitening.unwhitened(solution), strict=True):
+                    own[start : start + len(found)] = found
 
         members = list(zip(family.members, np.split(labels, ends[:-1]), strict=True))
         for_each("weights", fit_member, members)
@@ -186,5 +229,5 @@ def fit_links(
         f"{_UNDERDETERMINED_REGULARIZATION:g}"
     )
     determined, gains = np.transpose(shares)
-    links = replace(links, determined=float(np.average(determined, weights=gains)))
-    return links, (warning,) if underdetermined else ()
+    links = replace(links, determined=float(np.average(determined, weights=gains)), slices=count)
+    return [replace(links, weights=own) for own in weights], (warning,) if underdetermined else ()

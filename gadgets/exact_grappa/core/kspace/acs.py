@@ -1,5 +1,6 @@
 """The autocalibration signal (ACS): fully sampled lines, known only up to a shift in k-space."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from exact_grappa.core.kspace.sampling import lookup
 
 _MOST_LINES_PER_AXIS = {1: 64, 2: 32}
 """By the number of phase axes. More lines would cost time and add mostly noise."""
+_MOST_REFERENCE_LINES = 32
 
 
 def echo_position(lines: Lines) -> Reals:
@@ -58,6 +60,15 @@ class AcsBlock:
         z, y = lines.positions.T
         data[:, z, y] = lines.slab(slice(None))
         return cls(mask, data)
+
+    @classmethod
+    def in_one_box(cls, slices: Sequence[Lines]) -> list["AcsBlock"]:
+        """Box the lines of several slices alike. They have the same positions, in one order."""
+        if len(slices) == 1:
+            return [cls.from_lines(slices[0])]
+        as_coils = np.concatenate([lines.slab(slice(None)) for lines in slices], axis=2)
+        box = cls.from_lines(Lines(slices[0].positions, (as_coils,)), _MOST_REFERENCE_LINES)
+        return [cls(box.mask, data.copy()) for data in np.split(box.data, len(slices), axis=3)]
 
     @cached_property
     def echo(self) -> Reals:

@@ -86,7 +86,7 @@ def _form(pending: PendingVolume, layout: Layout | None) -> Form:
 
 def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> Form | None:
     try:
-        layout = pending.calibration.layout(pending.volume.sampling)
+        layout = pending.calibration.solver.layout(pending.volume.sampling)
     except ExactGrappaError as error:
         if intake.sorter.volume_count > 1:
             intake.reject(pending.volume, error)

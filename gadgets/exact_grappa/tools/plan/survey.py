@@ -94,7 +94,7 @@ class Survey:
     def compressed(self, coils: int) -> "Survey":
         """Return the survey on fewer, virtual coils."""
         lines, settings = self.calibration.acs.lines(), Settings(virtual_coils=coils)
-        calibration = Calibration(lines, self.covariance, self.grid, settings, lambda _: None)
+        calibration = Calibration.of(lines, self.covariance, self.grid, settings, lambda _: None)
         own = self.lines.mixed(calibration.compression)
         model = calibration.model(self._as_acquired(), Noise(self.covariance), own, holds_acs=False)
         return replace(
@@ -186,7 +186,7 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
         raise ExactGrappaError("a single coil allows no acceleration")
     lines = _acs_lines(pending, size)
     settings = replace(intake.settings, kernel=None)  # A given kernel is for the planned scans.
-    calibration = Calibration(lines, pending.noise.covariance, grid, settings, intake.warn)
+    calibration = Calibration.of(lines, pending.noise.covariance, grid, settings, intake.warn)
     acs = calibration.acs.mask
     if (np.array(acs.shape) > shape).any():
         raise ExactGrappaError("the calibration region is larger than the image's matrix")

@@ -70,7 +70,7 @@ def find_volume(
             if count < number:  # An earlier volume may fix the combination.
                 fitted = FittedVolume.of(pending, intake, context, count + 1)
             else:
-                pending.calibration.layout(pending.volume.sampling)
+                pending.calibration.solver.layout(pending.volume.sampling)
         except ExactGrappaError as error:
             intake.reject(pending.volume, error)
             continue

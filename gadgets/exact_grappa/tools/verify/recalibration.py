@@ -15,7 +15,9 @@ import numpy as np
 from exact_grappa.core.arrays import Bools, Reals, ratio
 from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
+from exact_grappa.core.grappa.solver import Solver
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.kspace.slice_group import SliceGroup
 from exact_grappa.stages.calibrate import fit_volume
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
@@ -81,9 +83,10 @@ class Refitter:
         pending, intake = self._pending, self._fitted.intake
         lines, acs = self.noisy_lines(rng)
         grid, settings = pending.volume.geometry.grid, intake.settings
-        calibration = Calibration(
-            acs, pending.noise.covariance, grid, settings, lambda _: None, pending.calibration
+        solver = Solver(
+            SliceGroup((acs,)), pending.noise.covariance, grid, settings, lambda _: None
         )
+        calibration = Calibration(solver, predecessor=pending.calibration)
         noisy = replace(
             pending, volume=replace(pending.volume, lines=lines), calibration=calibration
         )

@@ -1,0 +1,58 @@
+"""Slices that are excited together, and the CAIPI blips that shift them against each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.core.arrays import Bools
+from exact_grappa.core.kspace.lines import Lines
+
+_LATTICE_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class Blips:
+    """On the n-th acquired line from the centre, slice j has the phase exp(2 pi i shift j n)."""
+
+    shift: float = 0
+    step: int = 1
+    """From one acquired line to the next, along y."""
+    origin: int = 0
+    """The y at which n is 0."""
+
+    @classmethod
+    def of(cls, mask: Bools, shift: float) -> "Blips":
+        """Return the blips of collapsed lines, given their (z, y) mask."""
+        if len(mask) > 1:
+            raise ExactGrappaError("simultaneous multi-slice is reconstructed only in 2D scans")
+        y, centre = np.flatnonzero(mask[0]), mask.shape[1] // 2
+        step = max(1, int(np.gcd.reduce(np.diff(y))))
+        if shift and len(y) < _LATTICE_SHARE * (np.ptp(y) // step + 1):
+            raise ExactGrappaError(
+                "the collapsed lines are unevenly spaced, so their CAIPI blips are no shift"
+            )
+        return cls(shift, step, centre + int(y[0] - centre) % step)
+
+    @property
+    def slope(self) -> float:
+        """The phase between one slice and the next, in cycles per line of the matrix."""
+        return self.shift / self.step
+
+    def applied(self, lines: Lines, times: int) -> Lines:
+        """Return lines with the phase of slice `times`. A negative number removes it."""
+        if not self.shift * times:
+            return lines
+        cycles = times * self.slope * (lines.positions[:, 1] - self.origin)
+        samples = lines.slab(slice(None))
+        samples *= np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None]
+        return Lines(lines.positions, (samples,))
+
+
+@dataclass(frozen=True, eq=False)
+class SliceGroup:
+    """The calibration lines of slices that are excited together. Most scans have one such slice."""
+
+    references: tuple[Lines, ...]
+    """Single-band and without the blips, all at the same positions and in the same order."""
+    blips: Blips = Blips()
