@@ -74,16 +74,17 @@ class _ForgivingFile(io.RawIOBase):
 
 
 @contextmanager
-def hdf5_output(path: Path) -> Iterator[Callable[[Edit], None]]:
+def hdf5_output(path: Path, user_block: int | None = None) -> Iterator[Callable[[Edit], None]]:
     """Give a function that applies an edit to a new file, and raises OSError if the disk refused.
 
-    After each edit the file is whole, should the process be killed.
+    After each edit the file is whole, should the process be killed. A `user_block` is that many
+    bytes left free at its start.
     """
     opened: list[h5py.File] = []
 
     def run(edit: Edit) -> None:
         if not opened:
-            opened.append(h5py.File(stream, "w"))
+            opened.append(h5py.File(stream, "w", userblock_size=user_block))
         edit(opened[0])
         opened[0].flush()
 

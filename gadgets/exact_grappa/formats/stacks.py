@@ -167,3 +167,9 @@ def stacks(images: list[ismrmrd.Image]) -> list[Stack]:
             extended = _extended(found[-1], place)
             found[-1:] = [extended] if extended else [found[-1], place]
     return sorted(found, key=lambda stack: (stack.first.slice, next(iter(stack.volumes))))
+
+
+def named_stacks(images: list[ismrmrd.Image]) -> dict[str, Stack]:
+    """Return a series' stacks by what ends their files' names: nothing, or `_part1` and so on."""
+    found = stacks(images)
+    return {f"_part{n}" * (len(found) > 1): stack for n, stack in enumerate(found, 1)}
