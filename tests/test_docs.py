@@ -13,11 +13,11 @@ import pytest
 
 import exact_grappa
 from exact_grappa.stages.registry import GADGETS
-from tests.formats.test_arrays import fastmri_header, write_fastmri, zero_filled
-from tests.formats.test_siemens import adjustment, as_siemens, measurement
+from tests.support.array_files import fastmri_header, write_fastmri, zero_filled
 from tests.support.commands import call, small_scan, volumes
 from tests.support.running import ROOT
 from tests.support.scans import make_2d
+from tests.support.siemens import adjustment, as_siemens, measurement
 from tests.support.twix import write_dat
 
 PACKAGE = ROOT / "gadgets/exact_grappa"

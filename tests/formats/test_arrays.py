@@ -9,6 +9,13 @@ import pytest
 import scipy.io
 
 from exact_grappa.formats.scan_file import open_scan, scan_of_array
+from tests.support.array_files import (
+    fastmri_header,
+    write_cfl,
+    write_fastmri,
+    write_hdf5,
+    zero_filled,
+)
 from tests.support.commands import call, names_in
 from tests.support.running import assert_close, run
 from tests.support.scans import (
@@ -20,16 +27,7 @@ from tests.support.scans import (
     make_2d,
     make_scan,
     position,
-    tag,
 )
-
-
-def zero_filled(scan):
-    """(coil, z, y, x)."""
-    kspace = np.zeros((scan.lines[0].active_channels, *scan.encoded), np.complex64)
-    for line in scan.lines:
-        kspace[(slice(None), *position(line))] = line.data
-    return kspace
 
 
 def unflagged(scan):
@@ -48,13 +46,6 @@ def result(path, **settings):
         return run(scan.header.xml, scan.messages, **{"image": "complex"} | settings)
 
 
-def write_cfl(path, values, sizes=None):
-    sizes = " ".join(map(str, sizes or values.shape[::-1]))
-    path.with_suffix(".hdr").write_text(f"# Dimensions\n{sizes} \n# Creator\nBART\n")
-    values.astype("<c8").tofile(path)
-    return path
-
-
 def write_mat73(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in arrays.items():
@@ -62,17 +53,6 @@ def write_mat73(path, **arrays):
             file.create_dataset(name, data=pairs, compression="gzip")
     with path.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file")
-
-
-def write_hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def write_fastmri(path, kspace, header, **more):
-    """`kspace` is (slice, coil, readout, phase)."""
-    write_hdf5(path, kspace=kspace.astype(np.complex64), ismrmrd_header=header, **more)
-    return path
 
 
 def convert(source, *options):
@@ -228,13 +208,16 @@ def test_convert_keeps_its_inputs(tmp_path):
         assert "is an input" in call("convert", path, "-o", tmp_path / name, "--force").stderr
 
 
-def fastmri_header(padding):
-    """Return a knee's header in small: oversampled, with a phase field of view a line off."""
-    scan = make_2d((1, 28, 32), (1, 1))
-    scan.vendor, scan.recon, scan.recon_fov = "SIEMENS", [1, 20, 16], [4.0, 77.0, 64.0]
-    scan.limits[STEP_Y] = 0, 27 - 2 * padding, 14 - padding
-    scan.tail = tag("experimentalConditions", tag("H1resonanceFrequency_Hz", 123_000_000))
-    return scan.xml()
+@pytest.mark.parametrize("command", ["replay", "replay --resume", "convert", "plan"])
+def test_both_files_of_a_noise_cfl_are_kept(tmp_path, command):
+    scan = make_2d()
+    path = write_cfl(tmp_path / "k.cfl", zero_filled(scan))
+    noise = write_cfl(tmp_path / "n.cfl", noise_of(scan)[:, None])
+    before = (header := noise.with_suffix(".hdr")).read_bytes()
+    force = () if "--resume" in command else ("--force",)
+    done = call(*command.split(), path, "--noise", noise, "-o", header, *force)
+    assert done.returncode == 2 and "is an input" in done.stderr
+    assert header.read_bytes() == before
 
 
 @pytest.mark.parametrize("coils", [4, None])

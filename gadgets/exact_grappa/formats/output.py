@@ -8,9 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
+from exact_grappa.formats.scan_file import files_of
 
 _PARTIAL = ".partial"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+Inputs = Iterable[Path | None]
+"""As the user named them. None is an optional one that was not given."""
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -22,9 +26,9 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def check_outputs(paths: Iterable[Path], force: bool, inputs: Iterable[Path] = ()) -> None:
+def check_outputs(paths: Iterable[Path], force: bool, inputs: Inputs = ()) -> None:
     """Refuse output paths if one would destroy something."""
-    protected = set(map(_identity, inputs))
+    protected = {_identity(file) for named in filter(None, inputs) for file in files_of(named)}
     for path in paths:
         if (identity := _identity(path)) is None:
             continue
@@ -37,7 +41,7 @@ def check_outputs(paths: Iterable[Path], force: bool, inputs: Iterable[Path] = (
             raise UsageError(f"{name} exists; add --force to replace it, or choose another output")
 
 
-def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+def check_output(path: Path, force: bool, inputs: Inputs = ()) -> None:
     """Refuse an output path that would destroy something."""
     check_outputs([path], force, inputs)
 
@@ -69,7 +73,7 @@ def prepare_folder(folder: Path, option: str) -> None:
 
 
 @contextmanager
-def atomic_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+def atomic_output(path: Path, force: bool, inputs: Inputs = ()) -> Iterator[Path]:
     """Give a path to write to, which does not exist yet. On success it becomes `path`."""
     check_output(path, force, inputs)
     partial = path.with_name(_partial_name(path.name))

@@ -9,7 +9,7 @@ import ismrmrd
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.threads import Progress
 from exact_grappa.formats.output import atomic_output
-from exact_grappa.formats.scan_file import Scan, files_of, open_scan
+from exact_grappa.formats.scan_file import Scan, open_scan
 from exact_grappa.formats.writers import result_writer
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.runner import run_chain
@@ -54,7 +54,7 @@ def replay_file(
     counts: Counter[int] = Counter()
     with (
         open_scan(source) as scan,
-        atomic_output(output, force, [*files_of(source), *protected]) as partial,
+        atomic_output(output, force, [source, *protected]) as partial,
         result_writer(partial, scan.header.xml) as append,
     ):
 

@@ -43,16 +43,14 @@ def command(
 
     from exact_grappa.formats.conversion import open_converted
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.scan_file import files_of
     from exact_grappa.formats.writers import scan_writer
     from exact_grappa.mrd import flags
 
     check_suffix(output, ".h5")
-    inputs = [file for path in filter(None, (source, noise)) for file in files_of(path)]
     counts: Counter[bool] = Counter()
     coils = 0
     with (
-        atomic_output(output, force, inputs) as partial,
+        atomic_output(output, force, [source, noise]) as partial,
         open_converted(source, axes, variable, noise) as scan,
         scan_writer(partial, scan.header.xml) as append,
         progress_bars() as bars,

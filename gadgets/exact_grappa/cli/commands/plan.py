@@ -59,7 +59,7 @@ def command(
     from exact_grappa.common.settings import parse_settings
     from exact_grappa.common.threads import working
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.scan_file import files_of, open_scan
+    from exact_grappa.formats.scan_file import open_scan
     from exact_grappa.hosts.replay import counted, read_noise
     from exact_grappa.stages.context import Context
     from exact_grappa.tools.plan.output import as_json, as_lines, draw_plan
@@ -82,9 +82,8 @@ def command(
         raise UsageError("--json and --picture name the same file")
 
     with ExitStack() as outputs:
-        inputs = [file for path in filter(None, (scan, noise)) for file in files_of(path)]
         json_partial, picture_partial = (
-            path and outputs.enter_context(atomic_output(path, force, inputs))
+            path and outputs.enter_context(atomic_output(path, force, [scan, noise]))
             for path in (json_file, picture)
         )
         with progress_bars() as bars, working(threads):

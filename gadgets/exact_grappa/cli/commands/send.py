@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Play the scanner: stream a scan, and write what comes back."""
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.scan_file import files_of, open_scan
+    from exact_grappa.formats.scan_file import open_scan
     from exact_grappa.formats.writers import result_writer
     from exact_grappa.hosts.network.client import stream_scan
     from exact_grappa.hosts.replay import counted
@@ -39,7 +39,7 @@ def command(
     check_suffix(output, ".h5")
     with (
         open_scan(source) as scan,
-        atomic_output(output, force, [*files_of(source), Path(chain)]) as partial,
+        atomic_output(output, force, [source, Path(chain)]) as partial,
         result_writer(partial, scan.header.xml) as append,
         progress_bars() as bars,
     ):
