@@ -199,8 +199,7 @@ def test_noise_in_a_file_of_its_own_and_conversion(tmp_path, dat):
 @pytest.mark.parametrize(
     ("listed", "derived", "cause"),
     [
-        ({"ucSequenceType": "0x4"}, {}, "EPI"),
-        ({}, {"alRegridRampupTime": (90, 0), "alRegridRampdownTime": (90, 0)}, "EPI"),
+        ({"ucSequenceType": "0x4"}, {"alRegridMode": (4, 1)}, "SinusoidalEPI"),
         ({"sSliceAcceleration.lMultiBandFactor": 3}, {}, "multiband factor is 3"),
         (
             {"tSequenceFileName": '"cmrr_mbep2d"'},

@@ -25,7 +25,7 @@ def refused(scan, cause, **settings):
         scan.run(**settings)
 
 
-@pytest.mark.parametrize("trajectory", ["epi", "radial", "goldenangle", "spiral", "other", "EPI"])
+@pytest.mark.parametrize("trajectory", ["radial", "goldenangle", "spiral", "other", "Spiral"])
 def test_a_trajectory_named_in_the_header(trajectory):
     scan = make_2d()
     scan.trajectory = trajectory
@@ -33,14 +33,14 @@ def test_a_trajectory_named_in_the_header(trajectory):
 
 
 @pytest.mark.parametrize("where", ["sequence", "description"])
-def test_epi_that_calls_itself_cartesian(where):
+def test_epi_that_calls_itself_cartesian_is_known_as_epi(where):
     scan = make_2d()
     if where == "sequence":
         scan.tail = tag("sequenceParameters", tag("sequence_type", "EPI"))
     else:
         text = tag("trajectoryDescription", tag("identifier", "ConventionalEPI")) + "</encoding>"
         scan.edits.append(lambda raw: raw.replace(b"</encoding>", text.encode()))
-    refused(scan, "no EPI")
+    assert any("some EPI imaging lines" in note for note in scan.run().notes)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import pytest
 from scipy import ndimage
 
 import exact_grappa
-from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.kspace.patterns import acs_mask, parse_pattern
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.mrd.readout import echo_of
@@ -162,7 +161,21 @@ def test_real_scans_get_no_warning_but_for_their_missing_noise(name):
     assert (output.gfactor == 1).all()
 
 
-@pytest.mark.parametrize("name", ["epi", "epi_stylesheet"])
-def test_real_epi_is_refused_by_name(name):
-    with pytest.raises(ExactGrappaError, match="EPI"):
-        replayed(f"siemens/{name}.h5")
+def test_real_epi_is_round_and_has_little_ghost_in_all_three_forms():
+    names = "epi.dat", "epi.h5", "epi_stylesheet.h5"
+    first, *others = (replayed(f"siemens/{name}", combine="sos") for name in names)
+    for other in others:
+        np.testing.assert_allclose(other.image, first.image, rtol=1e-5)
+        np.testing.assert_allclose(other.noise, first.noise, rtol=1e-5)
+    assert [note for note in first.notes if "no noise measurement" not in note] == []
+    image = first.image[0]
+    mask = image > 0.4 * np.percentile(image, 99)
+    filled = ndimage.binary_fill_holes(mask)
+    ghost = np.roll(mask, 40, axis=0) & ~ndimage.binary_dilation(filled, iterations=3)
+    print(f"ghost {(share := image[ghost].mean() / image[mask].mean()):.3f}")
+    assert share < 0.10
+    # An air bubble flattens the top, so fit a circle to the lower half.
+    y, x = np.argwhere(filled & ~ndimage.binary_erosion(filled)).T
+    y, x = y[y > 45], x[y > 45]
+    a, b, _ = np.linalg.lstsq(np.c_[2 * y, 2 * x, np.ones(len(x))], x**2 + y**2, rcond=None)[0]
+    assert np.hypot(y - a, x - b).std() < 0.5

@@ -12,7 +12,7 @@ import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype
 from numpy.typing import NDArray
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals
+from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
 from exact_grappa.mrd import flags
 
 HEAD_BYTES = ctypes.sizeof(ismrmrd.AcquisitionHeader)
@@ -37,6 +37,7 @@ _RUN = _bits(
     "discard_pre discard_post center_sample encoding_space_ref sample_time_us",
     "slice contrast phase set",
 )
+_TRAIN = _RUN & ~_bits(flags.REVERSE, "", "")
 _BLOCK_BITS = int.from_bytes(_BLOCK.tobytes(), "little")
 
 
@@ -89,9 +90,18 @@ class Block:
         """Yield each line's y, z and average."""
         return _COUNTERS.iter_unpack(self.heads)
 
-    def runs(self) -> list["Block"]:
-        """Split it into runs, whose lines differ in nothing that matters but their `counters`."""
-        return [self] if len(self) == 1 else [self[rows] for rows in _alike(self.heads, _RUN)]
+    def flagged(self, flag_bits: int) -> Bools:
+        """Mark the lines that have any of these flags, (line,)."""
+        heads = np.frombuffer(self.heads, acquisition_header_dtype)
+        return heads["flags"] & np.uint64(flag_bits) > 0
+
+    def runs(self, alternating: bool = False) -> list["Block"]:
+        """Split it into runs, whose lines differ in nothing that matters but their `counters`.
+
+        With `alternating`, they may differ in their polarity too, so an echo train stays whole.
+        """
+        bits = _TRAIN if alternating else _RUN
+        return [self] if len(self) == 1 else [self[rows] for rows in _alike(self.heads, bits)]
 
     def acquisitions(self) -> Iterator[ismrmrd.Acquisition]:
         """Yield copies of the lines, which do not keep the block in memory."""

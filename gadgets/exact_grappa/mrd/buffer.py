@@ -1,5 +1,6 @@
 """The lines of one volume while they arrive. They are transformed in the background, in pieces."""
 
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
@@ -82,23 +83,41 @@ class LineBuffer:
     def add(
         self, lines: list[Line], samples: Complexes, points: Reals | None, readout: Readout | None
     ) -> None:
-        """Take the (line, coil, sample) data of one echo, and any stored trajectory.
+        """Take the (line, coil, sample) data of one run, and any stored trajectory.
 
         Without a readout they wait, untransformed.
         """
-        echo, first, start = lines[0].echo, len(self.records), 0
+        first = len(self.records)
         self.records += lines
         if readout and readout.passband < 1:
             self._keep_specimens(samples, first)
+        if lines[0].shot is None or len(lines) == 1:
+            self._queue(range(first, len(self.records)), samples, points, readout)
+            return
+        reverse = np.array([line.echo.reverse for line in lines])
+        for rows in map(np.flatnonzero, (reverse == reverse[0], reverse != reverse[0])):
+            if len(rows):
+                own = None if points is None else points[rows]
+                self._queue((first + rows).tolist(), samples[rows], own, readout)
+
+    def _queue(
+        self,
+        indices: Sequence[int],
+        samples: Complexes,
+        points: Reals | None,
+        readout: Readout | None,
+    ) -> None:
+        """Take lines of one echo, by their `indices` among the records."""
+        echo, start = self.records[indices[0]].echo, 0
         planes = readout.planes if readout else echo.samples
         full = max(1, _PIECE_BYTES // (8 * samples.shape[1] * planes))
-        while start < len(lines):
+        while start < len(indices):
             pieces = self._waiting.setdefault(echo, [])
             if not pieces or len(pieces[-1].indices) == full:
                 pieces.append(_Waiting())
             piece = pieces[-1]
-            stop = min(len(lines), start + full - len(piece.indices))
-            piece.indices += range(first + start, first + stop)
+            stop = min(len(indices), start + full - len(piece.indices))
+            piece.indices += indices[start:stop]
             piece.runs.append(_own(samples[start:stop]))
             stored = [None] * (stop - start) if points is None else list(_own(points[start:stop]))
             piece.trajectories += stored

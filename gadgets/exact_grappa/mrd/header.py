@@ -15,6 +15,7 @@ from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 
 _WHAT = "the ISMRMRD header"
 _DEFAULT_NOISE_BANDWIDTH = 0.793
+_TIMING = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "numSamples", "dwellTime")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Encoding:
     """The identifier of its trajectoryDescription, if any."""
     multiband: int
     """The number of slices excited together."""
+    timing: tuple[tuple[str, float], ...] = ()
+    """The names and values of those EPI parameters that its trajectoryDescription has."""
 
     @property
     def flat(self) -> bool:
@@ -74,6 +77,11 @@ class ScanHeader:
     measurement_id: str
     noise_ids: tuple[str, ...]
     """The measurements that this one takes its noise from."""
+
+    @property
+    def is_epi(self) -> bool:
+        """Whether the imaging lines are echo trains."""
+        return bool(self.encodings) and self.encodings[0].trajectory == "epi"
 
     @property
     def is_siemens(self) -> bool:
@@ -130,12 +138,18 @@ def _limit(encoding: Element, counter: str) -> Limit | None:
 
 
 def _trajectory(encoding: Element, description: str, sequence: str) -> str:
-    # Siemens' default conversion calls EPI Cartesian, and names it only as the sequence type.
-    if sequence == "epi" or description.upper().endswith("EPI"):
-        return "epi"
     if named := re.search("wave|spiral|radial|propeller", description.lower()):
         return named[0]
-    return _text(encoding, "trajectory").lower() or "cartesian"
+    stated = _text(encoding, "trajectory").lower() or "cartesian"
+    # Siemens' default conversion calls EPI Cartesian, and names it only as the sequence type.
+    described = description.upper().endswith("EPI") and stated in ("cartesian", "other")
+    return "epi" if described or (sequence, stated) == ("epi", "cartesian") else stated
+
+
+def _timing(encoding: Element) -> tuple[tuple[str, float], ...]:
+    parameters = encoding.findall("trajectoryDescription/*")
+    named = {name: each for each in parameters if (name := _text(each, "name")) in _TIMING}
+    return tuple((name, _number(named[name], "value") or 0) for name in sorted(named))
 
 
 def _encoding(element: Element, sequence: str) -> Encoding | None:
@@ -145,6 +159,7 @@ def _encoding(element: Element, sequence: str) -> Encoding | None:
     z, y = (max(1, round(_hint(element, f"parallelImaging/accelerationFactor/{s}"))) for s in steps)
     first, last = (_hint(element, f"encodingLimits/average/{e}") for e in ("minimum", "maximum"))
     description = _text(element, "trajectoryDescription/identifier")
+    trajectory = _trajectory(element, description, sequence)
     return Encoding(
         encoded=encoded,
         recon=_space(element, "reconSpace") or encoded,
@@ -152,9 +167,10 @@ def _encoding(element: Element, sequence: str) -> Encoding | None:
         averages=max(1, round(last - first) + 1),
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
-        trajectory=_trajectory(element, description, sequence),
+        trajectory=trajectory,
         description=description,
         multiband=max(1, round(_hint(element, "parallelImaging/multiband/multiband_factor"))),
+        timing=_timing(element) if trajectory == "epi" else (),
     )
 
 

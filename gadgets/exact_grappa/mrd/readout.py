@@ -1,7 +1,12 @@
-"""The readout: where a line's samples go, and the x planes that it becomes."""
+"""The readout: where a line's samples go, and the x planes that it becomes.
+
+It is one matrix M from samples to planes. Even samples get it as an FFT, and ramps as a product.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import ismrmrd
@@ -9,8 +14,9 @@ import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_COILS, MAX_SAMPLES, check_limit
-from exact_grappa.core.arrays import Complexes, Reals
+from exact_grappa.core.arrays import Complexes, Reals, centred, phasors
 from exact_grappa.core.kspace.lines import to_planes
+from exact_grappa.core.kspace.ramps import Ramps, regridding
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.block import Block
 from exact_grappa.mrd.header import Encoding
@@ -27,6 +33,8 @@ class Echo(NamedTuple):
     first: int
     """The frequency of the first, once a reversed line is flipped."""
     samples: int
+    reverse: bool = False
+    """Whether it is a reversed line of an EPI scan."""
 
     @property
     def span(self) -> int:
@@ -42,7 +50,8 @@ def check_line_size(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> No
         check_limit("the number of samples in a line", head.number_of_samples, MAX_SAMPLES)
 
 
-def _kept(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> slice:
+def kept_range(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> slice:
+    """Return the samples that are not discarded, in time order."""
     start, stop = head.discard_pre, head.number_of_samples - head.discard_post
     if start >= stop:
         raise ExactGrappaError(
@@ -54,7 +63,21 @@ def _kept(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> slice:
 
 def kept_samples(acquisition: ismrmrd.Acquisition) -> Complexes:
     """Return a view of the samples that are not discarded, (coil, sample)."""
-    return acquisition.data[:, _kept(acquisition)]
+    return acquisition.data[:, kept_range(acquisition)]
+
+
+def echo_at(
+    head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition, reverse: bool, siemens: bool
+) -> Echo:
+    """Return the place along the readout of a line of that polarity."""
+    kept, total = kept_range(head), head.number_of_samples
+    # Siemens states the centre that the line has once it is reversed.
+    before, count = head.discard_post if reverse and siemens else kept.start, kept.stop - kept.start
+    centre = head.center_sample or before + count // 2  # Hand-made files leave it at 0.
+    if centre >= total:
+        raise ExactGrappaError(f"a line's center_sample, {centre}, is past its {total} samples")
+    first = before - centre
+    return Echo(1 - first - count if reverse and not siemens else first, count)
 
 
 def echo_of(
@@ -65,18 +88,11 @@ def echo_of(
     Both are in ascending frequency: (..., coil, sample) and (..., sample, column).
     """
     head = lines.head() if isinstance(lines, Block) else lines
-    kept, total = _kept(head), head.number_of_samples
-    before, count, samples = kept.start, kept.stop - kept.start, lines.data[..., kept]
+    samples = lines.data[..., kept := kept_range(head)]
     points = lines.traj[..., kept, :] if head.trajectory_dimensions else None
     if reverse := head.flags & flags.REVERSE:
         samples, points = samples[..., ::-1], None if points is None else points[..., ::-1, :]
-        if siemens:  # It states the centre that the line has once it is reversed.
-            before = head.discard_post
-    centre = head.center_sample or before + count // 2  # Hand-made files leave it at 0.
-    if centre >= total:
-        raise ExactGrappaError(f"a line's center_sample, {centre}, is past its {total} samples")
-    first = before - centre
-    return Echo(1 - first - count if reverse and not siemens else first, count), samples, points
+    return echo_at(head, bool(reverse), siemens), samples, points
 
 
 def dwell_of(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> float:
@@ -118,6 +134,16 @@ class Readout:
     """A warning, where the lines contradict the header."""
     oriented: bool = False
     """Whether the lines state their directions, so that a Fourier sign can be right or wrong."""
+    echo: Echo | None = None
+    """The first imaging line's, for which the noise along x is worked out."""
+    epi: bool = False
+    """Whether its lines are echo trains."""
+    ramps: Ramps | None = None
+    """Those that are sampled. The other fields then describe the same protocol without them."""
+    offset: float = 0
+    """With ramps: how far the slice lies off centre along x, as a share of the image's width."""
+    window: Callable[[Reals], Reals] | None = None
+    """A filter: real weights for (n,) frequencies, which are -0.5 to 0.5 over a full readout."""
 
     @classmethod
     def of(cls, encoding: Encoding, echo: Echo, dwell: float, conjugated: bool) -> "Readout":
@@ -149,13 +175,26 @@ class Readout:
                 )
         check_limit("the length of the readout", encoded, MAX_SAMPLES)
         length = fft_length(encoded, fov, size, recon_fov, "x")
-        return cls(encoded, fov, length, min(size, length), dwell, conjugated, doubt)
+        return cls(encoded, fov, length, min(size, length), dwell, conjugated, doubt, echo=echo)
 
-    def in_space(self, own: Encoding, imaging: Encoding) -> "Readout":
-        """Return the readout of an ACS that has its own encoding space."""
-        if not (own.encoded.fov[2] and imaging.encoded.fov[2]):
+    def at(self, head: ismrmrd.AcquisitionHeader) -> "Readout":
+        """Return the readout of the slice that a line lies in."""
+        if not (self.ramps and self.fov):
             return self
-        length = round(self.length * own.encoded.fov[2] / imaging.encoded.fov[2])
+        distance = sum(a * b for a, b in zip(head.position, head.read_dir, strict=True))
+        if not math.isfinite(distance):
+            raise ExactGrappaError("a ramp-sampled line's position or read_dir is not finite")
+        # The slices of a stack differ only by rounding, and then share their matrices.
+        return replace(self, offset=round(distance, 2) * self.length / self.planes / self.fov)
+
+    def in_space(self, own: Encoding, imaging: Encoding, samples: int) -> "Readout":
+        """Return the readout of an ACS that has its own encoding space, and so many samples."""
+        own_fov, fov = own.encoded.fov[2], imaging.encoded.fov[2]
+        if self.epi:  # Either space may leave out its oversampling.
+            own_fov, fov = own_fov * max(1, round(samples / own.encoded.matrix[2])), self.fov
+        if self.ramps or not (own_fov and fov):
+            return self
+        length = round(self.length * own_fov / fov)
         if not self.planes <= length <= MAX_SAMPLES:
             raise ExactGrappaError("the calibration scan's readout does not cover the image")
         return replace(self, length=length)
@@ -163,10 +202,33 @@ class Readout:
     @property
     def passband(self) -> float:
         """The share of the receiver's band that the image keeps."""
-        return self.planes / self.length
+        return self.ramps.step if self.ramps else self.planes / self.length
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is an FFT and no more."""
+        return not (self.ramps or self.window)
+
+    def plain(self) -> "Readout":
+        """Return it without ramps and filter."""
+        return replace(self, ramps=None, offset=0, window=None)
+
+    def takes(self, echo: Echo) -> bool:
+        """Say whether an imaging line may have this echo."""
+        return echo.samples == len(self.ramps.kept) if self.ramps else echo.samples <= self.encoded
+
+    def misfit(self, echo: Echo) -> ExactGrappaError:
+        """Return the error for an echo that it does not take."""
+        samples = len(self.ramps.kept) if self.ramps else self.encoded
+        line = "an EPI line" if self.ramps else "an imaging line"
+        return ExactGrappaError(
+            f"{line} has {echo.samples} samples, but the scan's readout has {samples}"
+        )
 
     def used(self, echo: Echo) -> Echo:
         """Return the part of an echo that the FFT takes: all, unless the output is coarser."""
+        if self.ramps:
+            echo = Echo(-(self.encoded // 2), self.encoded)
         if self.length >= self.encoded and echo.samples <= self.length:
             return echo  # The FFT is periodic, so a sample past its end still lands correctly.
         first = max(echo.first, -(self.length // 2))
@@ -178,16 +240,55 @@ class Readout:
     def variance(self, echo: Echo, dwell: float) -> float:
         """Return a line's noise in one plane, relative to one sample's at the scan's dwell."""
         bandwidth = self.dwell / dwell if dwell and self.dwell else 1
-        return self.used(echo).samples / self.encoded * bandwidth
+        used = self.used(echo)
+        power = float((self._weights(used) ** 2).sum()) if self.window else used.samples
+        return power / self.encoded * bandwidth
+
+    def _weights(self, echo: Echo) -> Reals:
+        assert self.window
+        return self.window((echo.first + np.arange(echo.samples)) / self.encoded)
+
+    def matrix(self, echo: Echo) -> Complexes:
+        """Return M, (plane, sample). If the samples are `conjugated`, it acts after that."""
+        return self.transform(echo, np.eye(echo.samples, dtype=np.complex64)[None])[:, 0]
+
+    def _by_fft(self, echo: Echo, samples: Complexes) -> Complexes:
+        used = self.used(echo)
+        samples = samples[..., used.first - echo.first : used.first - echo.first + used.samples]
+        if self.window:
+            samples = samples * self._weights(used).astype(np.float32)
+        scale = self.encoded**-0.5
+        return to_planes(samples, used.first, self.length, self.planes, scale, self.conjugated)
+
+    def _by_product(self, echo: Echo, samples: Complexes) -> Complexes:
+        if not self.takes(echo):
+            raise self.misfit(echo)
+        with np.errstate(invalid="ignore", over="ignore"):  # Bad samples are named.
+            planes = _ramp_matrix(self, echo.reverse) @ samples.reshape(-1, echo.samples).T
+        if self.conjugated:
+            np.conjugate(planes, out=planes)
+        return planes.reshape(-1, *samples.shape[:2])
 
     def transform(self, echo: Echo, lines: Complexes | list[Complexes]) -> Complexes:
         """Turn the (line, coil, sample) data of one echo into (plane, line, coil)."""
-        used = self.used(echo)
-        part = slice(used.first - echo.first, used.first - echo.first + used.samples)
-        samples = np.asarray(lines)[..., part]
-        scale = self.encoded**-0.5
-        planes = to_planes(samples, used.first, self.length, self.planes, scale, self.conjugated)
+        planes = (self._by_product if self.ramps else self._by_fft)(echo, np.asarray(lines))
         # One bad sample spoils every plane of its line.
         if not np.isfinite(planes[0].view(np.float32)).all():
             raise ExactGrappaError("the k-space samples hold NaN or infinity")
         return planes
+
+
+@lru_cache(16)
+def _ramp_matrix(readout: Readout, reverse: bool) -> Complexes:
+    """Return the (plane, sample) matrix for flipped samples. Any conjugation follows it."""
+    ramps = readout.ramps
+    assert ramps
+    q, matrix = regridding(ramps)
+    weights = (abs(q) <= readout.planes / 2) * readout.encoded**0.5 / ramps.resolution
+    if readout.window:
+        weights = weights * readout.window(q / ramps.resolution)
+    matrix = phasors(centred(readout.planes) / readout.planes, q) * weights @ matrix
+    matrix = matrix.conj() if readout.conjugated else matrix
+    # The receiver follows an off-centre slice as if the flat top went on. Gadgetron's sign.
+    matrix = matrix * np.exp(2j * np.pi * readout.offset * ramps.positions()[1])
+    return np.ascontiguousarray(matrix.conj()[:, ::-1] if reverse else matrix, np.complex64)

@@ -10,10 +10,12 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import check_limit
 from exact_grappa.common.settings import Settings
-from exact_grappa.core.arrays import Complexes, Ints
+from exact_grappa.core.arrays import Complexes, Ints, Reals
 from exact_grappa.mrd import flags, surface_coil
 from exact_grappa.mrd.block import Block
 from exact_grappa.mrd.buffer import LineBuffer, counters_of
+from exact_grappa.mrd.epi.timing import check_description, epi_readout, states_ramps
+from exact_grappa.mrd.epi.trains import Trains, train_of
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.layout import Layouts
 from exact_grappa.mrd.prescan import Prescan
@@ -55,10 +57,12 @@ def _check_encoding(header: ScanHeader, first: ismrmrd.AcquisitionHeader) -> Non
         )
     encoding = header.encodings[0]
     stored = encoding.trajectory == "other" and first.trajectory_dimensions
-    if encoding.trajectory != "cartesian" and not stored:
+    if header.is_epi:
+        check_description(encoding)
+    elif encoding.trajectory != "cartesian" and not stored:
         raise ExactGrappaError(
-            f"the trajectory is {quoted(encoding.trajectory)}; only Cartesian scans are "
-            "reconstructed, and no EPI"
+            f"the trajectory is {quoted(encoding.trajectory)}; only Cartesian scans and EPI "
+            "are reconstructed"
         )
     if encoding.multiband > 1:
         raise ExactGrappaError(
@@ -88,6 +92,7 @@ class Sorter:
         """The volumes with imaging lines that have begun."""
         self._header, self._settings, self._buffer_limit = header, settings, buffer_limit
         self._siemens = header.is_siemens
+        self.trains = Trains(self._siemens, buffer_limit) if header.is_epi else None
         self._layouts = Layouts(settings.support)
         self._open: dict[VolumeKey, OpenVolume] = {}
         self._sent: dict[VolumeKey, Ints] = {}
@@ -101,7 +106,7 @@ class Sorter:
         self._space: int | None = None
         self._runs: deque[Block] = deque()
         """Those that are taken, but not yet sorted."""
-        self._latest: LineBuffer | None = None
+        self._latest: OpenVolume | None = None
         """Where the last imaging line went."""
 
     def name(self, key: VolumeKey) -> str:
@@ -118,7 +123,7 @@ class Sorter:
         they are of the same repetition.
         """
         if isinstance(message, Block):
-            self._runs += message.runs()
+            self._runs += message.runs(alternating=bool(self.trains))
         elif isinstance(message, ismrmrd.Acquisition):
             self._runs.append(Block.of(message))
         else:
@@ -143,6 +148,8 @@ class Sorter:
         elif head.flags & flags.NOISE:
             for line in run.acquisitions():
                 self.prescan.add(line)
+        elif self.trains and flags.is_navigator(head.flags):
+            self.trains.add_navigators(run)
         elif kind := flags.set_aside_as(head.flags):
             self.set_aside[kind] += len(run)
             if head.flags & flags.NOT_IMAGE_DATA == flags.SURFACE_COIL:
@@ -195,7 +202,7 @@ class Sorter:
 
     def _volume(self, key: VolumeKey) -> OpenVolume:
         if (volume := self._open.get(key)) is None:
-            volume = self._open[key] = OpenVolume(key, self._header, self._layouts)
+            volume = self._open[key] = OpenVolume(key, self._header, self._layouts, self.trains)
             self._reserve(volume, _VOLUME_OVERHEAD)
         return volume
 
@@ -206,6 +213,19 @@ class Sorter:
                 "set wait_for_close=true to keep every volume until the scan ends"
             )
         self.stored.dropped["copies"] += len(lines)
+
+    def _first_readout(
+        self, head: ismrmrd.AcquisitionHeader, echo: Echo, trajectory: Reals | None
+    ) -> Readout:
+        # Siemens' directions assume the opposite Fourier sign. Without any, no side is wrong.
+        oriented = any((*head.read_dir, *head.phase_dir, *head.slice_dir))
+        encoding, conjugated = self._header.encodings[0], self._siemens and oriented
+        if self.trains:
+            points = None if trajectory is None else trajectory[0]
+            readout = epi_readout(encoding, head, echo, points, conjugated)
+        else:
+            readout = Readout.of(encoding, echo, dwell_of(head), conjugated)
+        return replace(readout, oriented=oriented)
 
     def _add_lines(self, run: Block, head: ismrmrd.AcquisitionHeader) -> VolumeKey | None:
         """Buffer imaging or calibration lines. Return the volume that they begin, if any."""
@@ -218,7 +238,7 @@ class Sorter:
                 "among the imaging and calibration lines"
             )
         key, bits = _key_of(head), head.flags
-        echo, samples, trajectory = echo_of(run, self._siemens)
+        echo, samples, trajectory = (train_of if self.trains else echo_of)(run, self._siemens)
         if key in self._sent:
             self._drop_copies(key, _lines(run, False, echo, 0), samples)
             return None
@@ -227,12 +247,14 @@ class Sorter:
         only = self._is_calibration_only(bits, head.encoding_space_ref)
         flagged = only or bool(bits & flags.CALIBRATION_AND_IMAGING)
         self.has_flagged_calibration |= flagged
-        lines = _lines(run, flagged, echo, dwell := dwell_of(head))
         if not only and self.readout is None:
-            # Siemens' directions assume the opposite Fourier sign. Without any, no side is wrong.
-            oriented = any((*head.read_dir, *head.phase_dir, *head.slice_dir))
-            readout = Readout.of(encoding, echo, dwell, self._siemens and oriented)
-            self.readout = replace(readout, oriented=oriented)
+            self.readout = self._first_readout(head, echo, trajectory)
+        if self.trains:
+            lines, navigator_bytes = self.trains.lines(run, flagged)
+            self._reserve(volume, navigator_bytes)
+            trajectory = None if states_ramps(encoding) else trajectory
+        else:
+            lines = _lines(run, flagged, echo, dwell_of(head))
         planes = self.readout.planes if self.readout else encoding.recon.matrix[2]
         kept = max(planes, echo.samples) if only else planes
         self._reserve(volume, len(run) * (8 * self.coils * kept + _LINE_OVERHEAD))
@@ -245,18 +267,16 @@ class Sorter:
             return None
 
         assert self.readout
-        if echo.samples > self.readout.encoded:
-            raise ExactGrappaError(
-                f"an imaging line has {echo.samples} samples, but the scan's readout has "
-                f"{self.readout.encoded}"
-            )
+        if not self.readout.takes(echo):
+            raise self.readout.misfit(echo)
+        volume.readout = volume.readout or self.readout.at(head)
         volume.polarities.add(bits & flags.REVERSE)
-        volume.imaging.add(lines, samples, trajectory, self.readout)
-        previous, self._latest = self._latest, volume.imaging
+        volume.imaging.add(lines, samples, trajectory, volume.readout)
+        previous, self._latest = self._latest, volume
         if volume.head:
             return None
-        if previous:
-            previous.pause(self.readout, self.coils)
+        if previous and previous.readout:
+            previous.imaging.pause(previous.readout, self.coils)
         volume.head = head
         self.volume_count += 1
         self._slices.setdefault(key.slice, volume.head)
@@ -318,7 +338,7 @@ class Sorter:
         self._adopt_held(key)
         self._release_held(key)
         volume = self._open.pop(key)
-        if self._latest is volume.imaging:
+        if self._latest is volume:
             self._latest = None
         self._buffered -= volume.nbytes
         try:

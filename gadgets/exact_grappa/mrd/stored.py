@@ -10,6 +10,7 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.mrd.epi.shot import Shot
 from exact_grappa.mrd.readout import Echo, Readout
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -28,6 +29,9 @@ class Line(NamedTuple):
     """Whether it is flagged as calibration."""
     echo: Echo
     dwell: float
+    shot: Shot | None = None
+    number: int = 0
+    """In EPI: its shot, and its place in the order of arrival."""
 
 
 def probe(lines: Complexes, counters: Ints) -> tuple[Ints, Ints]:
@@ -70,7 +74,7 @@ class Received:
 
     def variance(self, readout: Readout) -> Reals:
         """Return each line's noise in one plane, (line,)."""
-        kinds = [line[-2:] for line in self.records]
+        kinds = [line[4:6] for line in self.records]
         variance = {kind: readout.variance(*kind) for kind in set(kinds)}
         return np.array([variance[kind] for kind in kinds])
 
@@ -91,10 +95,12 @@ class Received:
         """Return the same lines, with echoes that leave out the zeros at their ends."""
         records, specimens = list(self.records), dict(self.specimens)
         for index in np.flatnonzero(self.zeros.any(axis=1) & ~self.blank).tolist():
-            (first, count), (before, after) = records[index].echo, self.zeros[index].tolist()
+            first, count, reverse = records[index].echo
+            before, after = self.zeros[index].tolist()
             # No echo stops short of the centre.
             start, stop = max(0, min(before, -first)), min(count, max(count - after, 1 - first))
-            records[index] = records[index]._replace(echo=Echo(first + start, stop - start))
+            echo = Echo(first + start, stop - start, reverse)
+            records[index] = records[index]._replace(echo=echo)
             if index in specimens:
                 specimens[index] = specimens[index][:, start:stop]
         return replace(self, records=records, specimens=specimens)

@@ -12,6 +12,8 @@ from exact_grappa.core.arrays import Bools, Complexes, Ints
 from exact_grappa.core.kspace.lines import Lines, among, line_codes
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.mrd.buffer import NO_LINES, LineBuffer, counters_of
+from exact_grappa.mrd.epi.correction import Turns, alternates, correct_ghosts, interleaved
+from exact_grappa.mrd.epi.trains import Trains
 from exact_grappa.mrd.geometry import COUNTER_NAMES, Geometry
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.layout import Centres, Layouts
@@ -61,6 +63,8 @@ class AcsLines:
     """The volume that brought them."""
     heads: tuple[ismrmrd.AcquisitionHeader, ...] = ()
     """Those of the first and the last line of a separate ACS."""
+    warnings: tuple[str, ...] = ()
+    """Those of an ACS that came without a volume."""
 
     @property
     def embedded(self) -> bool:
@@ -93,6 +97,8 @@ class Volume:
     warnings: tuple[str, ...]
     specimens: tuple[tuple[Line, Complexes], ...]
     """Some imaging lines before their transform, at raw counters, if the readout is cropped."""
+    turns: Turns | None = None
+    """In EPI, at the lines' positions in the matrix."""
 
     @property
     def flagged(self) -> Bools:
@@ -127,12 +133,16 @@ class CalibrationOnly:
 class OpenVolume:
     """A volume that may still get lines."""
 
-    def __init__(self, key: VolumeKey, header: ScanHeader, layouts: Layouts) -> None:
-        self.key, self._layouts = key, layouts
+    def __init__(
+        self, key: VolumeKey, header: ScanHeader, layouts: Layouts, trains: Trains | None
+    ) -> None:
+        self.key, self._layouts, self._trains = key, layouts, trains
         self._header, self._encoding = header, header.encodings[0]
         self.imaging = LineBuffer(self._encoding.flat)
         self.calibration_only: CalibrationOnly | None = None
         self.head: ismrmrd.AcquisitionHeader | None = None
+        self.readout: Readout | None = None
+        """That of its imaging lines."""
         self.polarities: set[int] = set()
         self.nbytes = 0
         self.fingerprints: Ints = np.zeros(0, np.uint64)
@@ -157,8 +167,11 @@ class OpenVolume:
         counters = counters_of(self.imaging.records)
         return self._layouts.is_complete(self._encoding, self._centres, counters)
 
-    def _calibration_readout(self, readout: Readout, space: int) -> Readout:
-        if not 0 < space < len(self._header.encodings):
+    def _calibration_readout(self, readout: Readout, block: CalibrationOnly) -> Readout:
+        if readout.ramps:  # A FLASH calibration is evenly sampled, and need not have a flag for it.
+            flash = not any(line.echo.reverse for line in block.buffer.records)
+            readout = replace(readout, ramps=None) if flash else readout.at(block.first)
+        if not 0 < (space := block.first.encoding_space_ref) < len(self._header.encodings):
             return readout
         own = self._header.encodings[space]
         for axis, name in enumerate("zy"):
@@ -169,12 +182,14 @@ class OpenVolume:
                     f"along {name}, the calibration scan's field of view is {fov:g} mm and the "
                     f"image's is {imaging_fov:g} mm; GRAPPA needs them equal"
                 )
-        return readout.in_space(own, self._encoding)
+        return readout.in_space(own, self._encoding, block.buffer.records[0].echo.samples)
 
     def _is_separate(self, imaging: Received, extra: Received, space: int) -> bool:
         """Say whether the calibration-only lines are a scan of their own, whatever the header."""
         mode = self._encoding.calibration_mode
         if mode in SEPARATE_MODES or (self.head and self.head.encoding_space_ref != space):
+            return True
+        if self._trains and not interleaved(imaging.records, extra.records):
             return True
         own, theirs = extra.lines.positions, imaging.lines.positions
         low, high = theirs.min(axis=0), theirs.max(axis=0)
@@ -205,14 +220,37 @@ class OpenVolume:
             )
         return recur
 
+    def _correct_ghosts(
+        self, imaging: Received, extra: Received, readouts: tuple[Readout, Readout]
+    ) -> tuple[Turns | None, list[str]]:
+        """Correct EPI lines in place. Return what the image's lines got, and any warnings."""
+        if not (trains := self._trains):
+            return None, []
+        limit, turns, doubts = self._encoding.limits[1], None, dict[str, None]()
+        centre = self._centres[1] or (limit and limit.centre)
+        centre = centre or self._encoding.encoded.matrix[1] // 2
+
+        def corrected(name: str, readout: Readout, *parts: Received) -> Turns:
+            def warn(fault: str) -> None:
+                doubts[f"some EPI {name} lines {fault}"] = None
+
+            return correct_ghosts(parts, readout, trains, centre, warn)
+
+        joint = interleaved(imaging.records, extra.records)
+        if not joint and alternates(extra.records):
+            corrected("calibration", readouts[1], extra)
+        if imaging.records:
+            turns = corrected("imaging", readouts[0], imaging, *[extra] * joint)
+        return turns, list(doubts)
+
     def finish(self, readout: Readout, stored: StoredLines) -> Volume | AcsLines | None:
         """Return the volume, or only its calibration if it has no imaging lines."""
         block = self.calibration_only
         space = block.first.encoding_space_ref if block else 0
         heads = (block.first, block.last) if block else ()
-        extra_readout = self._calibration_readout(readout, space)
+        extra_readout = self._calibration_readout(readout, block) if block else readout
         extra, extra_tracks = block.buffer.finish(extra_readout) if block else NO_LINES
-        imaging, tracks = self.imaging.finish(readout)
+        imaging, tracks = self.imaging.finish(self.readout or readout)
         self.fingerprints = np.concatenate([imaging.fingerprints, extra.fingerprints])
         if self.head:
             apart = self._encoding.calibration_mode in SEPARATE_MODES
@@ -220,17 +258,21 @@ class OpenVolume:
         if block:
             grid_origin(extra_tracks[~extra.blank], extra.lines.positions[~extra.blank], False)
             extra = stored.acquired(extra, calibration_only=True)
+        readouts = self.readout or readout, extra_readout
         if self.head is None:
+            doubts = self._correct_ghosts(imaging, extra, readouts)[1]
             lines = extra.lines.averaged(np.ones(len(extra.records)))[0]
-            return AcsLines(lines, "separate", self.key, heads) if extra.records else None
+            alone = AcsLines(lines, "separate", self.key, heads, tuple(doubts))
+            return alone if extra.records else None
 
         counters, blank = imaging.lines.positions, imaging.blank
-        required = self._encoding.trajectory != "cartesian" and not blank.all()
+        required = self._encoding.trajectory == "other" and not blank.all()
         tracked = required or tracks.any()
         origin = grid_origin(tracks[~blank], counters[~blank], required) if tracked else None
         zeros = counters[blank & bool(stored.zero_lines)]
         imaging = stored.acquired(imaging)
         recur = self._check_counters(imaging)
+        turns, doubts = self._correct_ghosts(imaging, extra, readouts)
         separate = bool(extra.records) and self._is_separate(imaging, extra, space)
         acs = self._acs(imaging, extra.lines, heads if separate else ())
 
@@ -253,7 +295,7 @@ class OpenVolume:
         low = max(echo.first for echo in echoes) / readout.length
         high = min(echo.first + echo.samples - 1 for echo in echoes) / readout.length
         shape = layout.sampling.mask.shape
-        doubts = list(self._doubts(shape[0], recur))
+        doubts += self._doubts(shape[0], recur)
         if origin is not None:
             doubts += origin_doubts(
                 origin, np.array(shape) // 2 - layout.shift, counters, echoes[0]
@@ -269,6 +311,7 @@ class OpenVolume:
             acs,
             tuple(doubts),
             tuple((imaging.records[index], data) for index, data in imaging.specimens.items()),
+            turns and turns._replace(positions=turns.positions + layout.shift),
         )
 
     def _doubts(self, partitions: int, recur: bool) -> Iterator[str]:
@@ -279,10 +322,10 @@ class OpenVolume:
                 "some lines recur with the same counters, and are averaged; if they belong to "
                 "different images, set their slice, contrast, phase, set or repetition"
             )
-        if len(self.polarities) > 1:
+        if len(self.polarities) > 1 and not self._trains:
             yield (
                 "the readout alternates within a volume, and no phase correction is applied; "
-                "if this is EPI, expect ghosts"
+                "if this is EPI, expect ghosts, and set the header's trajectory to epi"
             )
 
     def _acs(

@@ -103,12 +103,12 @@ class Intake:
     def _pending(self, volume: Volume, acs: AcsLines) -> PendingVolume:
         readout = self.sorter.readout
         assert readout is not None
-        for warning in filter(None, (readout.doubt, *volume.warnings)):
+        for warning in filter(None, (readout.doubt, *volume.warnings, *acs.warnings)):
             self.warn(warning)
         if self.settings.acs != Settings.acs and not self.settings.undersample:
             self.warn("acs has no effect without undersample")
         description = self._context.header.encodings[0].description
-        if description.lower() not in ("", "cartesian"):
+        if description.lower() not in ("", "cartesian") and not readout.epi:
             self.warn(
                 f"the trajectory description {quoted(description)} is not understood; the lines "
                 "are taken as Cartesian"

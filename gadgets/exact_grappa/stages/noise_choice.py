@@ -1,7 +1,7 @@
 """Which noise covariance a volume gets."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,22 +15,34 @@ from exact_grappa.core.grappa.solver import Warn
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.mrd.readout import Readout
+from exact_grappa.mrd.readout_noise import evened, shaped
 from exact_grappa.mrd.volume import Volume
 from exact_grappa.stages.context import Context
 
+_MOST_OFFSETS = 16
 _ESTIMATES = {"background": "in the planes that hold no object", "mad": "by the wavelet MAD"}
 
 
 def _readouts(volume: Volume, readout: Readout) -> Readouts | None:
-    """Return a volume's specimens with their oversampled margins, if they have any."""
+    """Return a volume's specimens with their oversampled margins, if they have any.
+
+    Ramp-sampled lines are not regridded: their own spectrum has the receiver's noise.
+    """
     distinct = {(line.z, line.y): (line, data) for line, data in volume.specimens}
     if readout.passband == 1 or not distinct:
         return None
     echo = next(iter(distinct.values()))[0].echo
-    lines, samples = zip(*(each for each in distinct.values() if each[0].echo == echo), strict=True)
-    planes = replace(readout, planes=readout.length).transform(echo, list(samples))
-    variance = np.array([readout.variance(echo, line.dwell) for line in lines])
+    alike = (each for each in distinct.values() if each[0].echo[:2] == echo[:2])
+    lines, samples = zip(*alike, strict=True)
+    whole = replace(readout.plain(), planes=readout.length)
+    planes = whole.transform(echo, list(samples))
+    variance = np.array([whole.variance(echo, line.dwell) for line in lines])
     return Readouts(Lines(np.array([(line.z, line.y) for line in lines]), (planes,)), variance)
+
+
+def _evened(volume: Volume, readout: Readout) -> Volume:
+    """Return a volume whose noise along x is the receiver's alone."""
+    return replace(volume, lines=evened(volume.lines, readout))
 
 
 class NoiseChoice:
@@ -42,6 +54,8 @@ class NoiseChoice:
         """With the number of own noise lines at that time."""
         self._background: Noise | None = None
         self._checked: set[str] = set()
+        self._shaped = lru_cache(_MOST_OFFSETS)(shaped)
+        """It gives the same object again, so that models and maps are reused."""
 
     @cached_property
     def _named(self) -> Prescan | None:
@@ -91,7 +105,7 @@ class NoiseChoice:
     def _from_prescan(self, volume: Volume, readout: Readout) -> Noise | None:
         count = 0 if self._context.noise else self._own.line_count
         if not self._measured or self._measured[0] != count:
-            self._measured = count, self._measure(volume, readout)
+            self._measured = count, self._measure(_evened(volume, readout), readout)
         return self._measured[1]
 
     def _whitened(self, estimate: Noise, readout: Readout) -> Noise | None:
@@ -119,7 +133,7 @@ class NoiseChoice:
         return None
 
     def _from_data(self, volume: Volume, readout: Readout) -> Noise:
-        data = volume.lines, volume.sampling, volume.band
+        data = evened(volume.lines, readout), volume.sampling, volume.band
         if self._setting == "mad":
             return noise_from_data(*data, force_mad=True)
         estimate = self._background or noise_from_data(*data, _readouts(volume, readout))
@@ -163,8 +177,11 @@ class NoiseChoice:
         # Whitening swallows the noise lines, so if any are left, nothing has whitened the data.
         measured = self._setting == "auto" or (self._setting == "whitened" and self._own.line_count)
         noise = self._from_prescan(volume, readout) if measured else None
-        noise = noise or earlier or self._from_data(volume, readout)
+        if earlier and not noise:
+            return earlier
+        noise = noise or self._from_data(volume, readout)
         if noise.source not in self._checked:
             self._checked.add(noise.source)
-            self._check(volume, readout, noise)
-        return noise
+            self._check(_evened(volume, readout), readout, noise)
+        # White noise is the same wherever the slice lies.
+        return self._shaped(noise, readout if noise.profile is None else readout.at(volume.head))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from exact_grappa.core.arrays import Complexes, Reals
+from exact_grappa.core.covariance.correlation import Correlation
 
 AMPLE_SAMPLES = 200
 """For each channel. From here on, the maps' bias is under 0.5 %, and is not corrected."""
@@ -19,4 +20,6 @@ class Noise:
     samples: int | None = None
     """For each coil, if the covariance is their sample covariance."""
     profile: Reals | None = None
-    """(x,): the factor on the covariance in each plane, if the receiver's filter is not flat."""
+    """(x,): the factor on the covariance in each plane, if that is not the same in all."""
+    correlation: Correlation | None = None
+    """Between the planes; none if None."""

@@ -122,6 +122,7 @@ class Calibration:
             compression=self.compression,
             kernel_size=layout.kernel_size,
             profile=noise.profile,
+            correlation=noise.correlation,
             prescan_size=(noise.samples, self.solver.channels) if noise.samples else None,
         )
         if first:

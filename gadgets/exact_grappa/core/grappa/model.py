@@ -6,6 +6,7 @@ import numpy as np
 
 from exact_grappa.core.arrays import Complexes, Reals
 from exact_grappa.core.coils.combination import Combination
+from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.sampling import Sampling
@@ -38,6 +39,8 @@ class Model:
     """Whether a Python caller's arrays lack z, or else x. The core gets it cleared."""
     coil_axis: int = 0
     """Where that caller's arrays have their coils."""
+    correlation: Correlation | None = None
+    """Between the planes; none if None. No map depends on it."""
 
     def __repr__(self) -> str:
         kernel = f", kernel {'x'.join(map(str, self.kernel_size))}" if self.kernel_size else ""

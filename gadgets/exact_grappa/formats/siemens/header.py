@@ -21,6 +21,7 @@ _RAMPS = {
     "numSamples": "alRegridDestSamples",
     "etl": "sFastImaging.lEPIFactor",
 }
+_NO_REGRIDDING, _TRAPEZOID = 1, 2
 _THREE_D = 4
 _CMRR_FACTOR, _CMRR_SHIFT = 11, 14
 
@@ -73,6 +74,10 @@ def _description(protocol: Protocol) -> dict[str, Any] | None:
     is_epi = _SEQUENCES.get(protocol.whole("ucSequenceType")) == "EPI"
     if not (is_epi or (values["rampUpTime"] > 0 and values["rampDownTime"] > 0)):
         return None
+    if (mode := protocol.whole("alRegridMode")) > _TRAPEZOID:
+        return {"identifier": "SinusoidalEPI"}
+    if mode == _NO_REGRIDDING:
+        values = {"etl": values["etl"]}
     dwell = protocol.number("sRXSPEC.alDwellTime[0]") / 1000
     return {
         "identifier": "ConventionalEPI",

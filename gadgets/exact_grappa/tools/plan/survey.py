@@ -171,6 +171,11 @@ def _acs_lines(pending: PendingVolume, size: tuple[int, int] | None) -> Lines:
 
 def survey(messages: Iterable[object], context: Context, size: tuple[int, int] | None) -> Survey:
     """Read a scan's first volume. `size` is the (y, z) of a smaller ACS to use."""
+    if context.header.is_epi:
+        raise ExactGrappaError(
+            "plan does not take EPI, whose patterns also change its distortion and echo time; "
+            "plan from a Cartesian scan with the same coils and field of view"
+        )
     intake = Intake(context)
     if intake.settings.combine == "sos":
         raise UsageError("with combine=sos, g depends on the image; plan with combine=walsh")

@@ -1,0 +1,1 @@
+"""EPI: its timing, its shots and their ghost correction."""
