@@ -13,8 +13,6 @@ from exact_grappa.cli.options import Force, either, sizes
 from exact_grappa.cli.terminal import progress_bars
 from exact_grappa.common.errors import UsageError, quoted
 
-_SLICES, _EPI = "Slices", "EPI"
-
 
 class References(str, Enum):
     """Whose convention the single-band references follow."""
@@ -61,7 +59,8 @@ def command(
     correlation: Annotated[float, Option(help="Noise correlation between coils.")] = 0.1,
     repetitions: Annotated[int, Option(help="Later ones reuse the first's calibration.")] = 1,
     oversampling: Annotated[
-        int | None, Option(help="Readout oversampling: 1 by default, and 2 with --epi.")
+        int | None,
+        Option(metavar="N", help="Readout oversampling: 1 by default, and 2 with --epi."),
     ] = None,
     noise_lines: Annotated[int, Option(help="Prescan lines, of 256 samples each.")] = 64,
     seed: Annotated[int, Option(help="Fixes the noise and a random mask.")] = 0,
@@ -78,47 +77,34 @@ def command(
         Path | None,
         Option(metavar="TRUTH.npy", help="Also write the noise-free images, (volume, z, y, x)."),
     ] = None,
-    slices: Annotated[int, Option(help="Slices of a 2D matrix.", rich_help_panel=_SLICES)] = 1,
+    slices: Annotated[int, Option(help="Slices of a 2D matrix.")] = 1,
     interleaved: Annotated[
-        bool, Option("--interleaved", help="Take every other slice first.", rich_help_panel=_SLICES)
+        bool, Option("--interleaved", help="Take every other slice first.")
     ] = False,
-    multiband: Annotated[int, Option(help="Slices excited together.", rich_help_panel=_SLICES)] = 1,
+    multiband: Annotated[int, Option(help="Slices excited together.")] = 1,
     fov_shift: Annotated[
         str | None,
-        Option(
-            metavar="FRACTION",
-            help="Their CAIPI shift; 1 over their number by default.",
-            rich_help_panel=_SLICES,
-        ),
+        Option(metavar="FRACTION", help="Their CAIPI shift; 1 over their number by default."),
     ] = None,
     references: Annotated[
         References | None,
         Option(
-            help="cmrr's single-band references hold the shift; the default's do not.",
-            rich_help_panel=_SLICES,
+            metavar="siemens|cmrr",
+            help="Single-band references: only cmrr's hold the shift. siemens by default.",
         ),
     ] = None,
-    epi: Annotated[
-        bool, Option("--epi", help="Acquire echo trains, with navigators.", rich_help_panel=_EPI)
-    ] = False,
+    epi: Annotated[bool, Option("--epi", help="Acquire echo trains, with navigators.")] = False,
     shots: Annotated[
-        int | None,
-        Option(help="Shots of a slice or partition; 1 by default.", rich_help_panel=_EPI),
+        int | None, Option(metavar="N", help="Shots of a slice or partition; 1 by default.")
     ] = None,
     ramp: Annotated[
-        float | None,
-        Option(help="Each ramp over the sampling time; 0.3 by default.", rich_help_panel=_EPI),
+        float | None, Option(metavar="N", help="Each ramp over the sampling time; 0.3 by default.")
     ] = None,
     variation: Annotated[
         float | None,
-        Option(
-            help="The phase errors' relative spread between shots; 0 by default.",
-            rich_help_panel=_EPI,
-        ),
+        Option(metavar="N", help="The phase errors' relative spread between shots; 0 by default."),
     ] = None,
-    flash: Annotated[
-        bool, Option("--flash", help="Calibrate with FLASH, and not EPI.", rich_help_panel=_EPI)
-    ] = False,
+    flash: Annotated[bool, Option("--flash", help="Calibrate with FLASH, and not EPI.")] = False,
     force: Force = False,
 ) -> None:
     """Write a simulated raw scan."""
