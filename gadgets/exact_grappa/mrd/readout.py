@@ -284,7 +284,9 @@ def _ramp_matrix(readout: Readout, reverse: bool) -> Complexes:
     ramps = readout.ramps
     assert ramps
     q, matrix = regridding(ramps)
-    weights = (abs(q) <= readout.planes / 2) * readout.encoded**0.5 / ramps.resolution
+    # The two ends of an even matrix are one frequency, which must not count twice.
+    inside = np.clip((min(readout.planes, ramps.resolution) + 1) / 2 - abs(q), 0, 1)
+    weights = inside * readout.encoded**0.5 / ramps.resolution
     if readout.window:
         weights = weights * readout.window(q / ramps.resolution)
     matrix = phasors(centred(readout.planes) / readout.planes, q) * weights @ matrix
