@@ -85,7 +85,8 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
 
     Returns:
         Complex k-space in the same layout. Acquired lines are kept as they are, and lines outside
-            the support are zero. With `virtual_coils`, the coils are the virtual ones.
+            the support are zero. With `virtual_coils`, the coils are the virtual ones. With
+            `references`, every line is that of the model's slice alone.
     """
     with computing(threads):
         model, layout = unpacked(model)
@@ -96,8 +97,8 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
             np.copyto(filled, samples, where=mask[..., None])
         else:
             to_samples(lines, filled)
-        if len(missing := np.argwhere(model.sampling.missing)):
-            to_samples(filler_for(model.grid, model.links).filled_lines(lines, missing), filled)
+        if len(written := np.argwhere(model.sampling.support & ~model.links.kept(mask))):
+            to_samples(filler_for(model.grid, model.links).filled_lines(lines, written), filled)
         return layout.outward(filled)
 
 

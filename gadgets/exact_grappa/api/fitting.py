@@ -17,6 +17,7 @@ from exact_grappa.api.arrangement import arranged
 from exact_grappa.api.given_noise import estimated_noise, measured_noise, stated_noise
 from exact_grappa.api.keywords import settings_of
 from exact_grappa.api.layout import Layout, is_mask
+from exact_grappa.api.references import checked_member, confirmed_group, for_blipped_lines
 from exact_grappa.api.wording import python_wording
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.threads import working
@@ -25,27 +26,29 @@ from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.covariance.given import checked_pseudo_covariance
 from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.grappa.solver import Solver
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.patterns import undersampled_sampling
 from exact_grappa.core.kspace.sampling import Sampling, find_centre, find_support
+from exact_grappa.core.kspace.slice_group import SliceGroup
 
 _OWN_WORDING = {"set noise_source=mad": "leave out noise"}
 
 
-def _block(values: ArrayLike, lines: Lines, layout: Layout) -> Lines:
+def _block(values: ArrayLike, lines: Lines, layout: Layout, name: str) -> Lines:
     """Return a separate ACS, padded to the readout of `lines`. Zeros calibrate nothing."""
-    block = layout.kspace(values, "calibration")
+    block = layout.kspace(values, name)
     if len(block) != lines.coils or block.shape[3] > lines.planes:
         raise ExactGrappaError(
-            f"calibration has shape {np.shape(values)}; as {layout}, it needs {lines.coils} coils "
+            f"{name} has shape {np.shape(values)}; as {layout}, it needs {lines.coils} coils "
             f"and at most {lines.planes} readout samples"
         )
     if not (mask := lines_with(nonzero_samples(block))).any():
-        raise ExactGrappaError("calibration holds only zeros")
+        raise ExactGrappaError(f"{name} holds only zeros")
     before = lines.planes // 2 - block.shape[3] // 2
     block = np.pad(block, [(0, 0)] * 3 + [(before, lines.planes - block.shape[3] - before)])
-    return finite_lines(block, mask, "calibration")
+    return finite_lines(block, mask, name)
 
 
 def _embedded(marked: Bools | None, sampling: Sampling) -> Bools:
@@ -82,6 +85,9 @@ def fit(
     noise_profile: ArrayLike | None = None,
     pseudo_covariance: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
+    references: Sequence[ArrayLike] | None = None,
+    member: int | None = None,
+    fov_shift: float | str | None = None,
     combination: ArrayLike | None = None,
     support: str | ArrayLike = "auto",
     kernel: str | Sequence[int] | None = None,
@@ -116,6 +122,10 @@ def fit(
         pseudo_covariance: (coil, coil), E[n n^T]. If absent, it is zero.
         calibration: The ACS: a mask of lines in `kspace`, or a separate block in the layout
             of `kspace`. If absent, the fully sampled centre.
+        references: For a 2D simultaneous multi-slice scan, in place of `calibration`: a
+            single-band block for each slice that `kspace` holds, in the layout of `kspace`.
+        member: The index of the reference whose slice the model reconstructs.
+        fov_shift: Their CAIPI shift, such as `1 / 3`. If absent, what the data show.
         combination: (coil,), or of the shape of `kspace`, to use in place of Walsh's.
         support: `"auto"`, `"rectangle"`, `"ellipse"`, or a mask of the lines to cover.
         kernel: Odd sizes with the readout first: `(5, 5)` in 2D, `(3, 5, 5)` or `"3x5x5"` in 3D.
@@ -143,6 +153,7 @@ def fit(
             "undersample": undersample,
             "acs": acs,
             "threads": threads,
+            "fov_shift": fov_shift,
             "support": support if isinstance(support, str) else "rectangle",
         }
         settings = settings_of(keywords, samples.shape[1:])
@@ -156,6 +167,11 @@ def fit(
             )
         if acs is not None and not settings.undersample:
             raise UsageError("acs is for undersample; calibration data goes in calibration=")
+        if references is None and (member is not None or fov_shift is not None):
+            raise UsageError("member and fov_shift are for references")
+        if references is not None and (calibration is not None or settings.undersample):
+            raise UsageError("references cannot be given with calibration or undersample")
+        member = 0 if references is None else checked_member(references, member)
 
         def lines_of(values: ArrayLike, name: str) -> Bools:
             return lines_with(layout.mask(values, samples.shape, name))
@@ -174,11 +190,16 @@ def fit(
                 sampling, centre, remarks = undersampled_sampling(sampling, settings)
                 lines = lines.within(sampling.mask)
                 notes += remarks
-            if calibration is not None and not is_mask(calibration):
-                acs_lines, holds_acs = _block(calibration, lines, layout), False
+            if references is not None:
+                blocks = [_block(each, lines, layout, "a reference") for each in references]
+                group = confirmed_group(blocks, lines, acquired, settings.fov_shift, notes.append)
+                holds_acs = False
+            elif calibration is not None and not is_mask(calibration):
+                group = SliceGroup((_block(calibration, lines, layout, "calibration"),))
+                holds_acs = False
             else:
                 centre = centre if calibration is None else lines_of(calibration, "calibration")
-                acs_lines, holds_acs = lines.within(_embedded(centre, sampling)), True
+                group, holds_acs = SliceGroup((lines.within(_embedded(centre, sampling)),)), True
 
             if covariance is not None:
                 found = stated_noise(covariance, noise_samples, noise_profile, lines)
@@ -193,10 +214,15 @@ def fit(
                 )
 
             grid = Grid.plain(*samples.shape[1:])
-            fitted = Calibration.of(acs_lines, found.covariance, grid, settings, notes.append)
+            fitted = Calibration(
+                Solver(group, found.covariance, grid, settings, notes.append), member
+            )
             if combination is not None:
                 fitted.combination = _combination(combination, samples.shape, layout)
-            model = fitted.model(sampling, found, lines.mixed(fitted.compression), holds_acs)
+            lines = group.blips.applied(lines.mixed(fitted.compression), -member)
+            model = fitted.model(sampling, found, lines, holds_acs)
+    if references is not None:
+        model = replace(model, links=for_blipped_lines(model.links, group.blips, member))
     if pseudo is not None and model.compression is not None:
         pseudo = model.compression @ pseudo @ model.compression.T
     return replace(

@@ -20,21 +20,24 @@ from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import working
 from exact_grappa.core.arrays import Bools, Complexes
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.kspace.slice_group import Blips
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.replay import read_noise
+from exact_grappa.mrd.multiband import Reference
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
 
-_ARGUMENTS = (
-    "kspace",
-    "mask",
-    "calibration",
+_ARGUMENTS = ("kspace", "mask", "support", "covariance", "noise_samples", "noise_profile")
+_READING = (
+    "undersample",
+    "acs",
     "support",
-    "covariance",
-    "noise_samples",
-    "noise_profile",
+    "multiband",
+    "fov_shift",
+    "noise_source",
+    "wait_for_close",
+    "threads",
 )
-_READING = ("undersample", "acs", "support", "noise_source", "wait_for_close", "threads")
 
 
 def _path(value: object, name: str) -> Path:
@@ -66,6 +69,11 @@ def _dense(lines: Lines, shape: tuple[int, ...]) -> Complexes:
     return kspace
 
 
+def _block(acs: Lines) -> Complexes:
+    acs = acs.moved(-acs.positions.min(axis=0))
+    return _dense(acs, tuple(acs.positions.max(axis=0) + 1))
+
+
 class ScanVolume(Mapping[str, Any]):
     """One volume of `read_scan`. As a mapping it holds all but `counters`, for `fit(**volume)`.
 
@@ -73,6 +81,8 @@ class ScanVolume(Mapping[str, Any]):
         kspace: (coil, z, y, x), averaged, without readout oversampling, and 0 where not acquired.
         mask: (z, y), the acquired lines.
         calibration: A (z, y) mask of the ACS, or a (coil, z, y, x) block if it is not in `kspace`.
+        references: In its place for simultaneous multi-slice, with `member` and `fov_shift`: the
+            single-band blocks of the slices that `kspace` holds.
         support: (z, y), the lines that the scan covers.
         covariance: (coil, coil), of one sample of `kspace`.
         noise_samples: How many samples `covariance` comes from, or None if it is not their mean.
@@ -90,11 +100,16 @@ class ScanVolume(Mapping[str, Any]):
         self.noise_samples, self.noise_profile = pending.noise.samples, pending.noise.profile
         self.counters: dict[str, int] = pending.volume.key._asdict()
         self.calibration: NDArray[Any]
-        if pending.acs.kind in ("embedded", "centre") and not pending.reused:
+        self._names: tuple[str, ...] = (*_ARGUMENTS[:2], "calibration", *_ARGUMENTS[2:])
+        if isinstance(reference := pending.acs, Reference):
+            self._names = (*_ARGUMENTS, "references", "member", "fov_shift")
+            self.references = [_block(lines) for lines in reference.group.references]
+            self.member, self.fov_shift = reference.member, reference.group.blips.shift
+            self._lines = Blips.of(self.mask, self.fov_shift).applied(self._lines, self.member)
+        elif pending.acs.kind in ("embedded", "centre") and not pending.reused:
             self.calibration = acs.mask(self.mask.shape)
         else:
-            acs = acs.moved(-acs.positions.min(axis=0))
-            self.calibration = _dense(acs, tuple(acs.positions.max(axis=0) + 1))
+            self.calibration = _block(acs)
 
     @cached_property
     def kspace(self) -> Complexes:
@@ -104,15 +119,15 @@ class ScanVolume(Mapping[str, Any]):
         return kspace
 
     def __getitem__(self, name: str) -> Any:
-        if name not in _ARGUMENTS:
+        if name not in self._names:
             raise KeyError(name)
         return getattr(self, name)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(_ARGUMENTS)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(_ARGUMENTS)
+        return len(self._names)
 
     def __repr__(self) -> str:
         shape = self._lines.coils, *self.mask.shape, self._lines.planes
@@ -145,8 +160,8 @@ def read_scan(
     Args:
         path: Any file that `replay` reads.
         noise: A file with a separate noise measurement.
-        **settings: Those that act before the fit: `undersample`, `acs`, `support`, `noise_source`,
-            `wait_for_close` and `threads`.
+        **settings: Those that act before the fit: `undersample`, `acs`, `support`, `multiband`,
+            `fov_shift`, `noise_source`, `wait_for_close` and `threads`.
 
     Returns:
         The volumes, in the order of `replay`. Each has `kspace`, `mask`, `calibration`, `support`,

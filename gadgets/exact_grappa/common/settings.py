@@ -15,6 +15,7 @@ DEFAULT_REGULARIZATION = 1e-3
 """For the tools that need one weight for all of k-space."""
 MAP_NAMES = ("gfactor", "noise", "snr")
 MAX_THREADS = 256
+MAX_MULTIBAND = 16
 
 
 def _choice(*options: str) -> Callable[[str], str]:
@@ -72,6 +73,19 @@ def _weight(text: str) -> float | None:
     return value
 
 
+def _shift(text: str) -> float | None:
+    if text == "auto":
+        return None
+    numerator, slash, denominator = text.partition("/")
+    if not abs(value := float(numerator) / (float(denominator) or math.nan if slash else 1)) < 1:
+        raise ValueError(text)
+    return value
+
+
+def _multiband(text: str) -> int | None:
+    return 1 if text == "off" else _count("auto", MAX_MULTIBAND)(text)
+
+
 def _maps(text: str) -> tuple[str, ...]:
     names = {_choice(*MAP_NAMES)(name.strip()) for name in text.split(",")}
     return tuple(name for name in MAP_NAMES if name in names)
@@ -119,6 +133,14 @@ class Settings:
     acs: tuple[int, int] = field(
         default=(24, 24),
         metadata=_about(_acs, f"lines as YxZ, each 1 to {MAX_AXIS}, such as 24x24", "calibrate"),
+    )
+    multiband: int | None = field(
+        default=None,
+        metadata=_about(_multiband, f"auto, off, or 2 to {MAX_MULTIBAND}", "calibrate"),
+    )
+    fov_shift: float | None = field(
+        default=None,
+        metadata=_about(_shift, "auto, or a fraction between -1 and 1, such as 1/3", "calibrate"),
     )
     noise_source: str = field(
         default="auto",

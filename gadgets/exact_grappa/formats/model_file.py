@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import MAX_COILS, MAX_WINDOW, check_limit, check_matrix
+from exact_grappa.common.settings import MAX_MULTIBAND
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.covariance.given import checked_covariance, checked_pseudo_covariance
@@ -45,6 +46,7 @@ _LAYOUTS = {
     "prescan_size": ("iuf", "(2,)"),
     "adaptive": ("biuf", "(1,)"),
     "determined": ("iuf", "(1,)"),
+    "multiband": ("iuf", "(1,)"),
     "layout": ("iuf", "(2,)"),
 }
 _REQUIRED = ("mask", "target", "source", "kernel", "weights", "covariance", "combination")
@@ -120,6 +122,7 @@ def _check_shapes(shapes: Mapping[str, Shape]) -> None:
         "prescan_size": (2,),
         "adaptive": (1,),
         "determined": (1,),
+        "multiband": (1,),
         "layout": (2,),
     }
     for name, shape in expected.items():
@@ -200,7 +203,13 @@ def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
         raise ExactGrappaError("mask marks no line as acquired")
     target, source = (_indices(name, arrays[name], mask.shape) for name in ("target", "source"))
     kernel = _indices("kernel", arrays["kernel"], arrays["weights"].shape[:1])
-    if mask[tuple(target.T)].any():
+    slices = _indices("multiband", arrays.get("multiband", np.ones(1)), (MAX_MULTIBAND + 1,)).item()
+    links = Links(target, source, kernel, _complex("weights", arrays["weights"]), slices=slices)
+    if slices < 1:
+        raise ExactGrappaError("multiband must be at least 1")
+    if slices > 1 and links.kept(mask).any():
+        raise ExactGrappaError("with multiband, target must name every line that mask marks")
+    if slices == 1 and mask[tuple(target.T)].any():
         raise ExactGrappaError("target names a line that mask marks as acquired")
     if not mask[tuple(source.T)].all():
         raise ExactGrappaError("source names a line that mask does not mark as acquired")
@@ -210,7 +219,7 @@ def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
     model = Model(
         Grid.plain(*shape),
         Sampling.plain(mask),
-        Links(target, source, kernel, _complex("weights", arrays["weights"])),
+        links,
         covariance,
         kind(_complex("combination", arrays["combination"])),
         checked_pseudo_covariance(arrays.get("pseudo_covariance"), covariance),
@@ -269,6 +278,8 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
         arrays["prescan_size"] = model.prescan_size
         arrays["adaptive"] = [model.combination.adaptive]
         arrays["determined"] = [model.links.determined]
+    if model.links.slices > 1:
+        arrays["multiband"] = [model.links.slices]
     if model.flat or model.coil_axis:
         arrays["layout"] = len(model.shape) + 1, model.coil_axis
     with atomic_output(Path(path), force) as partial, partial.open("wb") as stream:

@@ -6,6 +6,7 @@
 import math
 import re
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import takewhile
 from xml.etree.ElementTree import Element
 
@@ -55,6 +56,8 @@ class Encoding:
     """The number of slices excited together."""
     timing: tuple[tuple[str, float], ...] = ()
     """The names and values of those EPI parameters that its trajectoryDescription has."""
+    fov_shift: float | None = None
+    """The CAIPI shift between the slices excited together, if it is stated as a fraction."""
 
     @property
     def flat(self) -> bool:
@@ -152,6 +155,15 @@ def _timing(encoding: Element) -> tuple[tuple[str, float], ...]:
     return tuple((name, _number(named[name], "value") or 0) for name in sorted(named))
 
 
+def _fov_shift(encoding: Element) -> float | None:
+    path = "parallelImaging/multiband/deltaKz"
+    shift = _hint(encoding, path)
+    # The format gives it no unit, and writers round it.
+    simple = float(Fraction(shift).limit_denominator(12))
+    shift = simple if abs(simple - shift) < 1e-3 else shift
+    return shift if _text(encoding, path) and abs(shift) < 1 else None
+
+
 def _encoding(element: Element, sequence: str) -> Encoding | None:
     if (encoded := _space(element, "encodedSpace")) is None:
         return None
@@ -171,6 +183,7 @@ def _encoding(element: Element, sequence: str) -> Encoding | None:
         description=description,
         multiband=max(1, round(_hint(element, "parallelImaging/multiband/multiband_factor"))),
         timing=_timing(element) if trajectory == "epi" else (),
+        fov_shift=_fov_shift(element),
     )
 
 

@@ -17,7 +17,8 @@ Heads = Mapping[int, ismrmrd.AcquisitionHeader]
 """By slice counter."""
 
 
-def _apart(first: ismrmrd.AcquisitionHeader, second: ismrmrd.AcquisitionHeader) -> float:
+def apart(first: ismrmrd.AcquisitionHeader, second: ismrmrd.AcquisitionHeader) -> float:
+    """Return the distance between two lines' slices in mm, or 0 if it is negligible."""
     distance = math.dist(first.position, second.position)
     return distance if distance > _SAME_PLACE_MM else 0
 
@@ -27,12 +28,12 @@ def slice_swaps(imaging: Heads, calibration: Heads) -> Iterator[tuple[int, int]]
     heads = dict(calibration)
 
     def settled(slice_: int) -> bool:
-        return slice_ in heads and slice_ in imaging and not _apart(heads[slice_], imaging[slice_])
+        return slice_ in heads and slice_ in imaging and not apart(heads[slice_], imaging[slice_])
 
     for slice_, head in imaging.items():
         if settled(slice_):
             continue
-        found = [other for other in heads if not settled(other) and not _apart(heads[other], head)]
+        found = [other for other in heads if not settled(other) and not apart(heads[other], head)]
         if len(found) == 1:
             yield slice_, found[0]
             displaced, heads[slice_] = heads.get(slice_), heads.pop(found[0])
@@ -65,7 +66,7 @@ def _is_stretched(volume: Volume, acs: AcsLines) -> bool:
 def separate_doubts(volume: Volume, acs: AcsLines) -> Iterator[str]:
     """Say how a separate ACS disagrees with the first volume that it calibrates."""
     image, own = volume.head, acs.heads[0]
-    if distance := max(_apart(head, image) for head in acs.heads):
+    if distance := max(apart(head, image) for head in acs.heads):
         yield f"has calibration lines whose position is {distance:.3g} mm from its own"
     ours, theirs = (np.array([h.read_dir, h.phase_dir, h.slice_dir]) for h in (image, own))
     if ours.any() and theirs.any() and abs(ours - theirs).max() > 0.05:

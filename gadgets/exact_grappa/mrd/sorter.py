@@ -64,11 +64,6 @@ def _check_encoding(header: ScanHeader, first: ismrmrd.AcquisitionHeader) -> Non
             f"the trajectory is {quoted(encoding.trajectory)}; only Cartesian scans and EPI "
             "are reconstructed"
         )
-    if encoding.multiband > 1:
-        raise ExactGrappaError(
-            f"the header's multiband factor is {encoding.multiband}; simultaneous multi-slice "
-            "scans are not reconstructed"
-        )
 
 
 def _may_overtake(later: OpenVolume, earlier: OpenVolume) -> bool:

@@ -1,11 +1,22 @@
 """The attributes that every image of a volume carries. See docs/reference/output.md."""
 
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.kspace.slice_grouping import spell_shift
 from exact_grappa.mrd.images import PREFIX, Attributes
+from exact_grappa.mrd.multiband import Reference
 from exact_grappa.stages.intake import Intake, PendingVolume
 from exact_grappa.version import VERSION
 
 FORMAT_VERSION = "1"
+
+
+def _multiband(reference: Reference, model: Model) -> dict[str, str]:
+    return {
+        "Multiband": str(len(reference.slices)),
+        "SliceGroup": ",".join(map(str, reference.slices)),
+        "FovShift": spell_shift(reference.fov_shift),
+        "Leakage": "" if model.leakage is None else f"{model.leakage:.3g}",
+    }
 
 
 def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> Attributes:
@@ -30,6 +41,7 @@ def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> A
         "UndersampleAcs": "x".join(map(str, intake.settings.acs)) if pattern else "",
         "NoiseSource": pending.noise.source,
         "NoiseSamples": str(pending.noise.samples or ""),
+        **(_multiband(pending.acs, model) if isinstance(pending.acs, Reference) else {}),
         "Warnings": list(intake.warnings),
     }
     return {PREFIX + name: value for name, value in values.items() if value}

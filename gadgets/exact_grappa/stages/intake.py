@@ -15,6 +15,8 @@ from exact_grappa.core.kspace.slice_group import SliceGroup
 from exact_grappa.mrd.acs import AcsPairing, Pair
 from exact_grappa.mrd.coverage import Coverage
 from exact_grappa.mrd.flags import SURFACE_COIL_KIND
+from exact_grappa.mrd.multiband import Reference, SliceSeparation, multiband_factor
+from exact_grappa.mrd.multiband_sorter import MultibandSorter
 from exact_grappa.mrd.separate import separate_doubts
 from exact_grappa.mrd.sorter import Finished, Sorter
 from exact_grappa.mrd.undersample import undersampled
@@ -48,7 +50,9 @@ class Intake:
 
     def __init__(self, context: Context) -> None:
         self.settings = parse_settings(context.properties)
-        self.sorter = Sorter(context.header, self.settings, context.buffer_limit)
+        self.multiband = multiband_factor(context.header, self.settings)
+        kind = MultibandSorter if self.multiband > 1 else Sorter
+        self.sorter = kind(context.header, self.settings, context.buffer_limit)
         self.warnings: list[str] = []
         self._general: set[str] = set()
         self._warning = threading.Lock()
@@ -66,6 +70,18 @@ class Intake:
         )
         self._faults = VolumeFaults(self.sorter.name, self._tell)
         self._lost, self._first_loss = 0, ""
+        self._separation = (
+            SliceSeparation(context.header, self.settings, self.sorter, self._screened, self.warn)
+            if self.multiband > 1
+            else None
+        )
+        self._solvers: WeakKeyDictionary[SliceGroup, tuple[Solver, Noise]] = WeakKeyDictionary()
+
+    @property
+    def volume_count(self) -> int:
+        """The volumes that have begun, with each simultaneous slice as one."""
+        extra = self._separation.extra_volumes if self._separation else 0
+        return self.sorter.volume_count + extra
 
     def _tell(self, text: str) -> None:
         self.warnings.append(text)
@@ -79,7 +95,7 @@ class Intake:
                 self._tell(text)
 
     def _lose(self, lost: Lost) -> None:
-        if self.sorter.volume_count == 1 or isinstance(lost.error, UsageError | CancelledError):
+        if self.volume_count == 1 or isinstance(lost.error, UsageError | CancelledError):
             raise lost.error
         self._lost += 1
         self._first_loss = self._first_loss or f"{self.sorter.name(lost.key)}: {lost.error}"
@@ -107,6 +123,8 @@ class Intake:
             self.warn(warning)
         if self.settings.acs != Settings.acs and not self.settings.undersample:
             self.warn("acs has no effect without undersample")
+        if self.settings.fov_shift is not None and self.multiband == 1:
+            self.warn("fov_shift has no effect without multiband")
         description = self._context.header.encodings[0].description
         if description.lower() not in ("", "cartesian") and not readout.epi:
             self.warn(
@@ -120,40 +138,51 @@ class Intake:
         if volume.sampling.missing.any() and not any(part.any() for part in parts):
             raise VolumeError("the calibration lines hold only zeros")
         measured = self._fully_sampled.pop(volume, volume)
-        noise = self._noise.choose(measured, readout, earlier if reused else None)
+        group = acs.group if isinstance(acs, Reference) else SliceGroup((acs.lines,))
+        solver, of_group = self._solvers.get(group, (None, None))
+        noise = self._noise.choose(measured, readout, earlier if reused else of_group)
         if calibration is None or not reused:
             self._announce(volume, acs)
             for doubt in separate_doubts(volume, acs) if acs.heads else ():
                 self._faults.add(volume.key, f"{doubt}; expect artefacts")
-            group, grid = SliceGroup((acs.lines,)), volume.geometry.grid
-            solver = Solver(group, noise.covariance, grid, self.settings, self.warn)
-            calibration = Calibration(solver, predecessor=calibration)
+            grid, member = volume.geometry.grid, acs.member if isinstance(acs, Reference) else 0
+            solver = solver or Solver(group, noise.covariance, grid, self.settings, self.warn)
+            self._solvers[group] = solver, noise
+            calibration = Calibration(solver, member, calibration)
         self._latest[volume.key.slice] = acs, calibration, noise
         borrowed = acs.key not in (None, volume.key)
         return PendingVolume(volume, acs, calibration, reused or borrowed, noise)
 
-    def _undersampled(self, full: Volume) -> Volume:
-        self._fully_sampled[volume := undersampled(full, self.settings)] = full
+    def _screened(self, volume: Volume) -> Volume | Lost:
+        """Check that a volume has its lines, and drop those that `undersample` leaves out."""
+        try:
+            for key, fault in self._coverage.check(volume):
+                self._faults.add(key, f"is incomplete: {fault}")
+            if self.settings.undersample:
+                full, volume = volume, undersampled(volume, self.settings)
+                self._fully_sampled[volume] = full
+        except VolumeError as error:
+            return Lost(volume.key, error)
         return volume
 
     def _paired(self, item: Finished, closing: bool) -> Iterator[Pair | Lost]:
         if isinstance(item, Volume):
-            try:
-                for key, fault in self._coverage.check(item):
-                    self._faults.add(key, f"is incomplete: {fault}")
-                if self.settings.undersample:
-                    item = self._undersampled(item)
-            except VolumeError as error:
-                yield Lost(item.key, error)
+            if isinstance(screened := self._screened(item), Lost):
+                yield screened
                 if not (item.acs and item.acs.heads):
                     return
                 item = item.acs  # A separate ACS still serves the others.
+            else:
+                item = screened
         if isinstance(item, Lost):
             yield item
         else:
             yield from self._pairing.add(item, self.sorter.has_flagged_calibration, closing)
 
     def _burst(self, items: Iterator[Finished], closing: bool) -> Iterator[Pair | Lost | None]:
+        if self._separation:
+            yield from self._separation.add(items)
+            return
         slices: set[int] = set()
         for item in items:
             if isinstance(item, Volume):
@@ -179,12 +208,15 @@ class Intake:
             )
             self.warn(
                 f"some slices ({names}) have calibration lines, but no imaging lines; if the scan "
-                "is simultaneous multi-slice (multiband), each image shows several slices at once"
+                "is simultaneous multi-slice (multiband), each image shows several slices at once, "
+                "so set multiband to their number"
             )
         for key in sorter.volumes_set_aside():
             self._faults.add(key, f"is left out: {_ALL_SURFACE_COIL}")
         yield from self._burst(sorter.close(), closing=True)
         yield None
+        if self._separation:
+            self._separation.close()
         yield from self._pairing.close(sorter.has_flagged_calibration)
         yield None
 
@@ -221,7 +253,7 @@ class Intake:
             yield from [None] if item is None else self._ready(item)
             del item
         self._report_unused()
-        if self._lost and self._lost == self.sorter.volume_count:
+        if self._lost and self._lost == self.volume_count:
             raise ExactGrappaError(
                 f"none of the {self._lost} volumes can be made; {self._first_loss}"
             )

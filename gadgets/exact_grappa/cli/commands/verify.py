@@ -111,6 +111,11 @@ def command(
         f"{' x '.join(map(str, model.shape[::-1]))}, {model.coils} coils, "
         f"effective acceleration {model.acceleration:.2f}"
     )
+    if model.leakage is not None:
+        print(
+            f"one of {model.links.slices} simultaneous slices; leakage from the others: "
+            f"{model.leakage:.2%}"
+        )
     if not model.combination.linear:
         print("combine=sos: g and the noise map are checked, on the linearized combination")
     if simulated:

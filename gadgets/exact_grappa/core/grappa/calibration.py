@@ -1,6 +1,6 @@
 """One slice's calibration: it fixes the combination, and makes the model of any mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.coils.sum_of_squares import SumOfSquares
 from exact_grappa.core.coils.walsh import RESOLUTION, WalshCombination, fit_walsh
 from exact_grappa.core.covariance.noise import Noise
+from exact_grappa.core.grappa.leakage import leakage
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import filler_for
@@ -125,6 +126,12 @@ class Calibration:
             correlation=noise.correlation,
             prescan_size=(noise.samples, self.solver.channels) if noise.samples else None,
         )
+        if self.solver.collapsed:
+            if last and last.links is links:
+                share = last.leakage
+            else:
+                share = leakage(self._last, self.solver.references, self.solver.blips, self.member)
+            self._last = replace(self._last, leakage=share)
         if first:
             self._check_signal(self._last, lines)
         return self._last

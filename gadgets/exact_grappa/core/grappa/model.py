@@ -16,7 +16,7 @@ from exact_grappa.core.kspace.sampling import Sampling
 class Model:
     """Weights, combination and noise for one sampling mask.
 
-    Get one from `fit` or `load_model`. Only `shape` and `acceleration` are public.
+    Get one from `fit` or `load_model`. Only `shape`, `acceleration` and `leakage` are public.
     """
 
     grid: Grid
@@ -41,6 +41,8 @@ class Model:
     """Where that caller's arrays have their coils."""
     correlation: Correlation | None = None
     """Between the planes; none if None. No map depends on it."""
+    leakage: float | None = None
+    """Of a simultaneous slice from `fit`: the share of the others' signal that appears in it."""
 
     def __repr__(self) -> str:
         kernel = f", kernel {'x'.join(map(str, self.kernel_size))}" if self.kernel_size else ""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools
+from exact_grappa.core.arrays import Bools, Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
 
 _LATTICE_SHARE = 0.8
@@ -39,12 +39,15 @@ class Blips:
         """The phase between one slice and the next, in cycles per line of the matrix."""
         return self.shift / self.step
 
+    def cycles(self, positions: Ints, times: int) -> Reals:
+        """Return the phase of slice `times` on the lines at (line, 2) positions, (line,)."""
+        return times * self.slope * (positions[:, 1] - self.origin).astype(float)
+
     def applied(self, lines: Lines, times: int) -> Lines:
         """Return lines with the phase of slice `times`. A negative number removes it."""
         if not self.shift * times:
             return lines
-        cycles = times * self.slope * (lines.positions[:, 1] - self.origin)
-        samples = lines.slab(slice(None))
+        samples, cycles = lines.slab(slice(None)), self.cycles(lines.positions, times)
         samples *= np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None]
         return Lines(lines.positions, (samples,))
 

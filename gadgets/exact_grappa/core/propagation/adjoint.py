@@ -36,6 +36,7 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
         return spectrum[:, ky % grid.y.padded, kz % grid.z.padded]
 
     response, rows = at(np.argwhere(mask)), np.cumsum(mask).reshape(mask.shape) - 1
+    response[:, ~links.kept(mask)[mask]] = 0
     taps = links.tap_phases(grid.x.positions[planes])
     for alike in groups(links.kernel):
         kernel = np.tensordot(taps, links.weights[links.kernel[alike[0]]], 1)

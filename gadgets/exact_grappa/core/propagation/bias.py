@@ -7,7 +7,8 @@ times the variance that it states, on average.
 
 The weights know the covariance only through their Tikhonov term, so they keep the share of the
 channels that the ACS determines. The combination keeps one direction. As in SENSE, the filled lines
-take R directions from it, since those that alias are cancelled whatever their noise.
+take R directions from it, since those that alias are cancelled whatever their noise. So does
+each slice that is excited at the same time, and then no line is kept from the weights.
 """
 
 from dataclasses import replace
@@ -40,12 +41,14 @@ def corrected(model: Model, variance: Reals, unaccelerated: Reals) -> tuple[Real
     channels, acceleration = min(model.coils, model.prescan_size[1]), model.acceleration
     by_weights = max(1, model.links.determined * channels)
     adaptive = model.combination.adaptive
-    by_combination = (min(acceleration, channels), 1) if adaptive else (channels, channels)
+    aliases = acceleration * model.links.slices
+    by_combination = (min(aliases, channels), 1) if adaptive else (channels, channels)
     weights, combination, full = (
         _optimism(model, kept) / _optimism(model, channels) - 1
         for kept in (by_weights, *by_combination)
     )
-    filled = np.maximum(0, variance - unaccelerated / acceleration**2)
+    kept_lines = unaccelerated / acceleration**2 if model.links.slices == 1 else 0
+    filled = np.maximum(0, variance - kept_lines)
     hidden = weights * filled + combination * unaccelerated / acceleration
     return variance + hidden, unaccelerated + full * unaccelerated
 

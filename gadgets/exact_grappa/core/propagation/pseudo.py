@@ -34,10 +34,10 @@ def noncircular_planes(model: Model) -> list[int]:
 def _kernel_pairs(model: Model) -> tuple[Ints, scipy.sparse.csc_matrix]:
     """Return the (pair, 2) kernels that share a source, and their (frequency, pair) weights."""
     links, mask, grid = model.links, model.sampling.mask, model.grid
-    acquired = np.argwhere(mask)
-    kernels = np.concatenate([links.kernel, np.full(len(acquired), -1)])
-    targets = np.vstack([links.target, acquired]) - np.array(mask.shape) // 2
-    sources = np.vstack([links.source, acquired]) @ np.array([mask.shape[1], 1])
+    kept = np.argwhere(links.kept(mask))
+    kernels = np.concatenate([links.kernel, np.full(len(kept), -1)])
+    targets = np.vstack([links.target, kept]) - np.array(mask.shape) // 2
+    sources = np.vstack([links.source, kept]) @ np.array([mask.shape[1], 1])
     deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
     feeds = scipy.sparse.csr_matrix((deviation, (np.arange(len(sources)), sources)))
     shared = (feeds @ feeds.T).tocoo()

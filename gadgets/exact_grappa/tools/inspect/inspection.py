@@ -11,8 +11,10 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.core.grappa.neighbourhoods import Layout
 from exact_grappa.core.kspace.lattice import pattern_name
+from exact_grappa.core.kspace.slice_grouping import spell_shift
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.replay import counted
+from exact_grappa.mrd.multiband import Reference
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
@@ -37,6 +39,9 @@ class Form:
     """None if no line is missing, or if none fits."""
     noise_source: str
     noise_samples: int | None
+    multiband: int
+    fov_shift: str | None
+    """None unless several slices are excited together."""
 
 
 @dataclass
@@ -49,6 +54,7 @@ class Inspection:
     noise_lines: int = 0
     volumes: int = 0
     counters: dict[str, int] = field(default_factory=dict)
+    slice_groups: list[tuple[int, ...]] = field(default_factory=list)
     set_aside: dict[str, int] = field(default_factory=dict)
     forms: dict[Form, int] = field(default_factory=dict)
     """With the number of volumes of each."""
@@ -67,6 +73,7 @@ class Inspection:
 
 def _form(pending: PendingVolume, layout: Layout | None) -> Form:
     volume, sampling = pending.volume, pending.volume.sampling
+    reference = pending.acs if isinstance(pending.acs, Reference) else None
     return Form(
         matrix=volume.geometry.shape[::-1],
         field_of_view_mm=tuple(round(size, 3) for size in volume.geometry.fov[::-1]),
@@ -81,6 +88,8 @@ def _form(pending: PendingVolume, layout: Layout | None) -> Form:
         kernel="x".join(map(str, layout.kernel_size)) if layout and layout.neighbourhoods else None,
         noise_source=pending.noise.source,
         noise_samples=pending.noise.samples,
+        multiband=len(reference.slices) if reference else 1,
+        fov_shift=spell_shift(reference.fov_shift) if reference else None,
     )
 
 
@@ -88,7 +97,7 @@ def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> F
     try:
         layout = pending.calibration.solver.layout(pending.volume.sampling)
     except ExactGrappaError as error:
-        if intake.sorter.volume_count > 1:
+        if intake.volume_count > 1:
             intake.reject(pending.volume, error)
             return None
         found.refuse(error)
@@ -107,6 +116,11 @@ def _read(found: Inspection, intake: Intake, messages: Iterable[object]) -> None
                 found.volumes += 1
                 for name, value in pending.volume.key._asdict().items():
                     seen.setdefault(name, set()).add(value)
+                if (
+                    isinstance(acs := pending.acs, Reference)
+                    and acs.slices not in found.slice_groups
+                ):
+                    found.slice_groups.append(acs.slices)
             del pending
     finally:
         found.coils = intake.sorter.coils or None

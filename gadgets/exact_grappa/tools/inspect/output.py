@@ -7,6 +7,7 @@ from dataclasses import asdict
 from exact_grappa.tools.inspect.inspection import Form, Inspection
 
 _MOST_FORMS = 4
+_MOST_GROUPS = 4
 _CALIBRATION = {"centre": "the fully sampled centre", "time average": "the time average"}
 _NOISE = {
     "prescan": "the scan's prescan",
@@ -20,7 +21,12 @@ _NOISE = {
 def as_json(found: Inspection) -> str:
     """Return one JSON object."""
     forms = [{"volumes": count, **asdict(form)} for form, count in found.forms.items()]
-    return json.dumps({"ok": not found.problems, **vars(found), "forms": forms}, indent=2)
+    whole = {"ok": not found.problems, **vars(found), "forms": forms}
+    if not found.slice_groups:
+        del whole["slice_groups"]
+        for form in forms:
+            del form["multiband"], form["fov_shift"]
+    return json.dumps(whole, indent=2)
 
 
 def _times(sizes: Iterable[float]) -> str:
@@ -34,6 +40,8 @@ def _form_rows(form: Form) -> Iterator[tuple[str, str]]:
     yield "pattern", form.pattern + shutter
     lines = f"{form.acquired_lines} of {form.support_lines} lines"
     yield "effective acceleration", f"{form.effective_acceleration:.2f} ({lines})"
+    if form.multiband > 1:
+        yield "multiband", f"{form.multiband} slices at a time, CAIPI shift {form.fov_shift}"
     kind = _CALIBRATION.get(form.calibration, form.calibration)
     yield "calibration", f"{kind}, {form.calibration_lines} lines ({_times(form.calibration_size)})"
     if form.kernel:
@@ -55,6 +63,11 @@ def _rows(found: Inspection) -> Iterator[tuple[str, str]]:
             f"{count} {name}s" for name, count in found.counters.items() if count > 1
         )
         yield "volumes", f"{found.volumes} ({varied})" if varied else str(found.volumes)
+    if groups := ["+".join(map(str, group)) for group in found.slice_groups]:
+        yield (
+            "slice groups",
+            ", ".join(groups[:_MOST_GROUPS]) + ", ..." * (len(groups) > _MOST_GROUPS),
+        )
     for form, count in list(found.forms.items())[:_MOST_FORMS]:
         if len(found.forms) > 1:
             yield f"\n{count} of the volumes:", ""

@@ -177,6 +177,11 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
             "plan from a Cartesian scan with the same coils and field of view"
         )
     intake = Intake(context)
+    if intake.multiband > 1:
+        raise ExactGrappaError(
+            "plan does not take simultaneous multi-slice scans; plan from a single-band scan with "
+            "the same coils and field of view"
+        )
     if intake.settings.combine == "sos":
         raise UsageError("with combine=sos, g depends on the image; plan with combine=walsh")
     pending = next(intake.volumes(_with_imaging_lines(messages)), None)

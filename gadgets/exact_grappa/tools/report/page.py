@@ -45,6 +45,8 @@ _SETTINGS = {
     "Combine": "Combination",
     "Coils": "Channels",
     "Calibration": "Calibration",
+    "Multiband": "Slices excited together",
+    "FovShift": "CAIPI shift",
     "Support": "Support",
     "NoiseSource": "Noise source",
     "NoiseSamples": "Noise samples",

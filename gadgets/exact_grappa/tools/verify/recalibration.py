@@ -18,6 +18,7 @@ from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.grappa.solver import Solver
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.slice_group import SliceGroup
+from exact_grappa.mrd.multiband import Reference
 from exact_grappa.stages.calibrate import fit_volume
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
@@ -75,6 +76,17 @@ class Refitter:
         acs.pieces[0][:, shared] = lines.pieces[0][:, self._rows[shared]]
         return lines, acs
 
+    def _noisy_group(self, acs: Lines, rng: np.random.Generator) -> SliceGroup:
+        """Return the slice's noisy `acs`, with the references of those excited at the same time."""
+        if not isinstance(reference := self._pending.acs, Reference):
+            return SliceGroup((acs,))
+        variance = np.full(len(acs.positions), self._variance.max())
+        references = (
+            acs if member == reference.member else self._noisy(lines, variance, rng)
+            for member, lines in enumerate(reference.group.references)
+        )
+        return replace(reference.group, references=tuple(references))
+
     def replica(self, rng: np.random.Generator) -> tuple[Reals, Reals]:
         """Refit, and return three magnitudes and a sample of the variance at fixed weights.
 
@@ -83,10 +95,9 @@ class Refitter:
         pending, intake = self._pending, self._fitted.intake
         lines, acs = self.noisy_lines(rng)
         grid, settings = pending.volume.geometry.grid, intake.settings
-        solver = Solver(
-            SliceGroup((acs,)), pending.noise.covariance, grid, settings, lambda _: None
-        )
-        calibration = Calibration(solver, predecessor=pending.calibration)
+        group, member = self._noisy_group(acs, rng), pending.calibration.member
+        solver = Solver(group, pending.noise.covariance, grid, settings, lambda _: None)
+        calibration = Calibration(solver, member, pending.calibration)
         noisy = replace(
             pending, volume=replace(pending.volume, lines=lines), calibration=calibration
         )
