@@ -209,10 +209,6 @@ class Readout:
         """Whether it is an FFT and no more."""
         return not (self.ramps or self.window)
 
-    def plain(self) -> "Readout":
-        """Return it without ramps and filter."""
-        return replace(self, ramps=None, offset=0, window=None)
-
     def takes(self, echo: Echo) -> bool:
         """Say whether an imaging line may have this echo."""
         return echo.samples == len(self.ramps.kept) if self.ramps else echo.samples <= self.encoded

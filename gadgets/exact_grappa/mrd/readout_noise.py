@@ -5,7 +5,6 @@ result is that filter's gain in each plane, and nothing is computed here.
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -17,7 +16,8 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.epi.correction import Turns
 from exact_grappa.mrd.readout import Echo, Readout
 
-_FLOOR = 1e-6
+_TAPERED = 0.2
+"""The share of a line, at each end."""
 
 
 def _plane_covariance(readout: Readout, echo: Echo, gain: Reals | None = None) -> Complexes:
@@ -29,6 +29,11 @@ def _plane_covariance(readout: Readout, echo: Echo, gain: Reals | None = None) -
         spectrum = np.interp(scipy.fft.fftfreq(length), known, gain)
         matrix = scipy.fft.fft(matrix, length, norm="ortho") * np.sqrt(spectrum)
     return matrix @ matrix.conj().T / readout.variance(echo, readout.dwell)
+
+
+def _parts(covariance: Complexes) -> tuple[Reals, Complexes]:
+    profile = covariance.diagonal().real.copy()
+    return profile, covariance / np.sqrt(np.outer(profile, profile))
 
 
 def _symmetric(gain: Reals) -> Reals:
@@ -43,33 +48,34 @@ def shaped(noise: Noise, readout: Readout) -> Noise:
         noise = replace(noise, profile=_symmetric(noise.profile))
     if readout.is_plain or readout.echo is None:
         return noise
-    covariance = _plane_covariance(readout, readout.echo, noise.profile)
-    profile = covariance.diagonal().real.copy()
-    correlation = Correlation(covariance / np.sqrt(np.outer(profile, profile)))
-    return replace(noise, profile=profile, correlation=correlation)
+    profile, correlation = _parts(_plane_covariance(readout, readout.echo, noise.profile))
+    return replace(noise, profile=profile, correlation=Correlation(correlation))
 
 
-def _power(covariance: Complexes, exponent: float) -> Complexes:
-    values, vectors = np.linalg.eigh(covariance)
-    live = values > _FLOOR * values[-1]
-    return (vectors[:, live] * values[live] ** exponent) @ vectors[:, live].conj().T
+def levelled(lines: Lines, readout: Readout) -> tuple[Lines, Complexes | None]:
+    """Divide the readout's own profile out of some lines, as the estimates and checks assume.
 
-
-@lru_cache(4)
-def _evening(readout: Readout, echo: Echo) -> Complexes:
-    own = _plane_covariance(readout, echo)
-    plain = _plane_covariance(readout.plain(), readout.used(echo))
-    # The real part serves both polarities.
-    matrix = _power(plain, 0.5) @ _power(own.real.astype(complex) if readout.ramps else own, -0.5)
-    return matrix.astype(np.complex64)
-
-
-def evened(lines: Lines, readout: Readout) -> Lines:
-    """Return lines whose noise is that of a plain FFT, which the estimates and checks assume."""
+    Also return the (x, x) correlation that it leaves. Undoing that would make the object ring.
+    """
     if readout.is_plain or readout.echo is None:
-        return lines
-    matrix = _evening(readout, readout.echo)
-    return Lines(lines.positions, tuple(np.tensordot(matrix, piece, 1) for piece in lines.pieces))
+        return lines, None
+    profile, correlation = _parts(_plane_covariance(readout, readout.echo))
+    gain = np.sqrt(profile).astype(np.float32)[:, None, None]
+    return Lines(lines.positions, tuple(piece / gain for piece in lines.pieces)), correlation
+
+
+def _taper(frequencies: Reals) -> Reals:
+    return np.sin(np.pi / 2 * np.clip((0.5 - abs(frequencies)) / _TAPERED, 0, 1)) ** 2
+
+
+def with_margins(readout: Readout) -> Readout:
+    """Return the FFT that keeps the whole band of the receiver, with the image's planes in it."""
+    whole = replace(readout, planes=readout.length, ramps=None, offset=0, window=None)
+    if not (ramps := readout.ramps):
+        return whole
+    # The middle of a line is evenly sampled. A taper keeps the object out of the margins.
+    samples, length = (round(size / ramps.step) for size in (ramps.resolution, readout.planes))
+    return replace(whole, encoded=samples, length=length, planes=length, window=_taper)
 
 
 def line_correlation(

@@ -15,7 +15,7 @@ from exact_grappa.core.grappa.solver import Warn
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.mrd.readout import Readout
-from exact_grappa.mrd.readout_noise import evened, shaped
+from exact_grappa.mrd.readout_noise import levelled, shaped, with_margins
 from exact_grappa.mrd.volume import Volume
 from exact_grappa.stages.context import Context
 
@@ -24,25 +24,27 @@ _ESTIMATES = {"background": "in the planes that hold no object", "mad": "by the 
 
 
 def _readouts(volume: Volume, readout: Readout) -> Readouts | None:
-    """Return a volume's specimens with their oversampled margins, if they have any.
-
-    Ramp-sampled lines are not regridded: their own spectrum has the receiver's noise.
-    """
+    """Return a volume's specimens with their oversampled margins, if they have any."""
     distinct = {(line.z, line.y): (line, data) for line, data in volume.specimens}
     if readout.passband == 1 or not distinct:
         return None
     echo = next(iter(distinct.values()))[0].echo
-    alike = (each for each in distinct.values() if each[0].echo[:2] == echo[:2])
+    # EPI's polarities may lie a sample apart, which changes no plane's power.
+    alike = (
+        (line, data)
+        for line, data in distinct.values()
+        if line.echo == echo or (readout.epi and line.echo.samples == echo.samples)
+    )
     lines, samples = zip(*alike, strict=True)
-    whole = replace(readout.plain(), planes=readout.length)
+    whole = with_margins(readout)
     planes = whole.transform(echo, list(samples))
     variance = np.array([whole.variance(echo, line.dwell) for line in lines])
     return Readouts(Lines(np.array([(line.z, line.y) for line in lines]), (planes,)), variance)
 
 
-def _evened(volume: Volume, readout: Readout) -> Volume:
-    """Return a volume whose noise along x is the receiver's alone."""
-    return replace(volume, lines=evened(volume.lines, readout))
+def _levelled(volume: Volume, readout: Readout) -> Volume:
+    """Return a volume whose noise profile is the receiver's alone."""
+    return replace(volume, lines=levelled(volume.lines, readout)[0])
 
 
 class NoiseChoice:
@@ -105,7 +107,7 @@ class NoiseChoice:
     def _from_prescan(self, volume: Volume, readout: Readout) -> Noise | None:
         count = 0 if self._context.noise else self._own.line_count
         if not self._measured or self._measured[0] != count:
-            self._measured = count, self._measure(_evened(volume, readout), readout)
+            self._measured = count, self._measure(_levelled(volume, readout), readout)
         return self._measured[1]
 
     def _whitened(self, estimate: Noise, readout: Readout) -> Noise | None:
@@ -133,10 +135,16 @@ class NoiseChoice:
         return None
 
     def _from_data(self, volume: Volume, readout: Readout) -> Noise:
-        data = evened(volume.lines, readout), volume.sampling, volume.band
+        def estimated(force_mad: bool) -> Noise:
+            lines, correlation = levelled(volume.lines, readout)
+            wide = None if force_mad else _readouts(volume, readout)
+            return noise_from_data(
+                lines, volume.sampling, volume.band, wide, force_mad, correlation
+            )
+
         if self._setting == "mad":
-            return noise_from_data(*data, force_mad=True)
-        estimate = self._background or noise_from_data(*data, _readouts(volume, readout))
+            return estimated(force_mad=True)
+        estimate = self._background or estimated(force_mad=False)
         if estimate.source == "background":  # Pure noise is the same in every volume.
             self._background = estimate
         if self._setting == "whitened" and (
@@ -182,6 +190,6 @@ class NoiseChoice:
         noise = noise or self._from_data(volume, readout)
         if noise.source not in self._checked:
             self._checked.add(noise.source)
-            self._check(_evened(volume, readout), readout, noise)
+            self._check(_levelled(volume, readout), readout, noise)
         # White noise is the same wherever the slice lies.
         return self._shaped(noise, readout if noise.profile is None else readout.at(volume.head))

@@ -71,7 +71,9 @@ def _halves_along_x(planes: int, band: tuple[float, float], per_plane: int) -> C
     return both[:, stride // 2 :: stride]
 
 
-def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) -> Complexes:
+def _finest_band(
+    lines: Lines, sampling: Sampling, band: tuple[float, float], correlation: Complexes | None
+) -> Complexes:
     """Return (2, x, z, y, coil): the band that is smooth along x, and the finest one.
 
     The latter's noise has the covariance of one sample. In a single plane, the former is smooth
@@ -99,8 +101,10 @@ def _finest_band(lines: Lines, sampling: Sampling, band: tuple[float, float]) ->
             plane = _half(plane, axis, (lines.planes, index, axis) != (1, 0, axes[0]))
         coefficients.append(plane)
     # A plane's noise is spread over the acquired band only, so it is denser there.
-    density = 1 / readout_share(lines.planes, band)
-    bands = np.array(coefficients, complex) / np.sqrt(gain.sum() * density)
+    density = np.array(1 / readout_share(lines.planes, band))
+    if correlation is not None:
+        density = ((to_detail @ correlation) * to_detail.conj()).real.sum(axis=1)
+    bands = np.array(coefficients, complex) / np.sqrt(gain.sum() * density).reshape(-1, 1, 1, 1)
     return bands.reshape(2, -1, *bands.shape[1:])
 
 
@@ -125,13 +129,17 @@ def _floored(covariance: Complexes, least: float) -> Complexes:
 
 
 def estimate_covariance(
-    lines: Lines, sampling: Sampling, band: tuple[float, float] = (-0.5, 0.5)
+    lines: Lines,
+    sampling: Sampling,
+    band: tuple[float, float] = (-0.5, 0.5),
+    correlation: Complexes | None = None,
 ) -> Complexes:
     """Return E[n n^H] of one sample, (coil, coil).
 
-    `band` is the lowest and highest acquired readout frequency, in cycles per plane.
+    `band` is the lowest and highest acquired readout frequency, in cycles per plane. The noise is
+    white within it, unless it has an (x, x) `correlation`.
     """
-    guide, finest = _finest_band(lines, sampling, band)
+    guide, finest = _finest_band(lines, sampling, band, correlation)
     coils = lines.coils
     if finest[..., 0].size < 4 * coils:
         raise ExactGrappaError(
