@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import exact_grappa
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.oracle import exact_prescan, impulse_maps, random_covariance
 from tests.support.running import run
@@ -46,6 +47,13 @@ def test_2d_with_oversampling():
 def test_interpolated_combination():
     """Past 24 voxels along an axis, the combination is interpolated, with its own form."""
     check_against_oracle(Simulation((26, 4, 29), 3, "1x2", (4, 7), noise_lines=0))
+
+
+def test_a_combination_on_fewer_channels_than_coils():
+    scan = Simulation((26, 14, 1), 12, "2x1", (6, 1), snr=500, noise_lines=0)
+    model = exact_grappa.fit(scan.kspace(), scan.mask, covariance=random_covariance(12))
+    assert model.combination.projection.shape[1:] == (12, 8)
+    check_against_oracle(scan)
 
 
 def test_lines_that_a_fixed_kernel_leaves_zero():

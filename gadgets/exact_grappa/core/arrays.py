@@ -75,5 +75,13 @@ def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
 
 def signal_covariance(data: Complexes) -> Complexes:
     """Return the sum of a a^H over (..., coil) samples, in complex128."""
-    samples = data.reshape(-1, data.shape[-1]).astype(complex)
-    return samples.T @ samples.conj()
+    # Real and symmetric: half the work.
+    parts = as_real(data.reshape(-1, data.shape[-1])).astype(float, copy=False)
+    sums = parts.T @ parts
+    return sums[::2, ::2] + sums[1::2, 1::2] + 1j * (sums[1::2, ::2] - sums[::2, 1::2])
+
+
+def weakest_power(samples: Complexes) -> float:
+    """Return the power of the weakest quarter of the principal components of (..., coil)."""
+    values = np.linalg.eigvalsh(signal_covariance(samples)) / samples[..., 0].size
+    return float(values[: -(-len(values) // 4)].mean())

@@ -23,15 +23,18 @@ def normal(*shape):
 
 def walsh(grid):
     vectors = 2 + normal(*(min(24, axis.lines) for axis in (grid.x, grid.y, grid.z)), 3)
-    return WalshCombination(vectors, np.eye(3, dtype=np.complex64), np.ones(3, np.complex64))
+    basis = np.eye(4, 3, dtype=np.complex64) + normal(len(vectors), 4, 3) / 8
+    precision = np.diag([1, 2, 3, 4]).astype(np.complex64)
+    return WalshCombination(vectors, basis, precision, np.ones(4, np.complex64))
 
 
 @pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
-def test_projecting_on_the_nodes_gives_the_image(grid):
+def test_combining_the_channels_gives_the_image(grid):
     slab = walsh(grid).slab(grid, slice(1, 4))
-    spectra = normal(3, grid.outer.size, grid.inner.padded, 3)
+    spectra = normal(3, grid.outer.size, grid.inner.padded, 4)
     images = np.fft.ifft(spectra, axis=2, norm="forward")[:, :, : grid.inner.size]
-    assert_close(slab.combine(spectra), (slab.vectors() * grid.oriented(images)).sum(axis=3), 1e-5)
+    channels = spectra @ slab.projection[:, None]
+    assert_close(slab.combine(channels), (slab.vectors() * grid.oriented(images)).sum(axis=3), 1e-5)
 
 
 @pytest.mark.parametrize(("limit", "kept"), [(2**20, True), (100, False)])

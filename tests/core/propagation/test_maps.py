@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import exact_grappa
 from exact_grappa.common import threads as parallel
+from exact_grappa.core.propagation import shared_sources
 from exact_grappa.formats.model_file import model_from_arrays
 from tests.support.literal import literal_image, literal_maps, random_model
 from tests.support.running import assert_close
@@ -28,6 +29,14 @@ def test_any_links(seed, shape, coils, taps, links):
     np.testing.assert_allclose(maps.noise, noise, rtol=1e-4)
     kspace = np.random.default_rng(seed).standard_normal((coils, *shape, 2)) @ [1, 1j]
     assert_close(exact_grappa.apply(model, kspace), literal_image(arrays, kspace), 1e-5)
+
+
+def test_sparse_counts(monkeypatch):
+    """Masks with thousands of kernels count their shared sources in sparse matrices."""
+    monkeypatch.setattr(shared_sources, "_MOST_DENSE_WORK", 0)
+    arrays = random_model(5)
+    maps = exact_grappa.noise_maps(model_from_arrays(arrays))
+    np.testing.assert_allclose((maps.gfactor, maps.noise), literal_maps(arrays), rtol=1e-4)
 
 
 def test_large_weights_that_the_combination_cancels():

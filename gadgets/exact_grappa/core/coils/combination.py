@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from exact_grappa.core.arrays import Complexes, Reals, as_real, mix, real_dot
+from exact_grappa.core.arrays import Complexes, Reals, as_real, real_dot
 from exact_grappa.core.coils.interpolation import LinearInterpolation
 from exact_grappa.core.kspace.grid import Grid
 
@@ -47,6 +47,10 @@ class VoxelSlab:
         """Return the (x, y, z) image of `spectra`, as `coil_images` takes them."""
         return np.einsum("xyzl,xyzl->xyz", self.vectors(), coil_images(spectra, self.grid))
 
+    def in_channels(self, matrices: Complexes) -> Complexes:
+        """Return the matrices of forms as they are: the channels are the coils."""
+        return matrices
+
     def form(self, weighted: Complexes) -> Reals:
         """Return m^T H conj(m), (x, y, z), from `weighted` = nodes @ H, for a Hermitian H."""
         return self.grid.oriented(real_dot(weighted, self.nodes.astype(weighted.dtype, copy=False)))
@@ -62,35 +66,38 @@ class VoxelSlab:
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedSlab:
-    """m[x, outer, i] = scale[x, outer, i] * sum_n interpolation.matrix[i, n] * nodes[x, outer, n].
+    """m[x, outer, i] = scale[x, outer, i] * projection[x] @ (the `nodes`, interpolated at i).
 
-    Its methods are those of `VoxelSlab`.
+    Its methods are those of `VoxelSlab`. Spectra and forms are in its channels.
     """
 
     grid: Grid
     nodes: Complexes
-    """(x, outer, node, coil), contiguous."""
+    """(x, outer, node, channel), contiguous."""
     interpolation: LinearInterpolation
     scale: Complexes
     """(x, outer, inner)."""
+    projection: Complexes
+    """(x, coil, channel)."""
 
     def vectors(self) -> Complexes:
         """Return m, (x, y, z, coil)."""
-        values = self.scale[..., None] * mix(self.interpolation.matrix, self.nodes, 2)
-        return self.grid.oriented(values)
+        values = self.interpolation.of(self.nodes @ self.projection[:, None].swapaxes(2, 3))
+        return self.grid.oriented(values * self.scale[..., None])
 
     def combine(self, spectra: Complexes) -> Complexes:
-        """Return the (x, y, z) image of `spectra`, as `coil_images` takes them.
+        """Return the (x, y, z) image of `spectra`, as `coil_images` takes them."""
+        images = self.grid.oriented(coil_images(spectra, self.grid))
+        total = np.einsum("xoil,xoil->xoi", self.interpolation.of(self.nodes), images)
+        return self.grid.oriented(total * self.scale)
 
-        The coils are projected on the nodes first. A node is needed only in the few voxels around
-        it, so a short DFT for each replaces an FFT of every coil.
-        """
-        x, outer, length, _ = spectra.shape
-        by_node = (self.nodes @ spectra.swapaxes(2, 3)).reshape(x * outer, -1, length)
-        transforms, slots = self.interpolation.from_spectrum(length)
-        parts = (by_node.swapaxes(0, 1) @ transforms).swapaxes(0, 1).reshape(x * outer, -1)
-        total = parts.take(slots[0], axis=1) + parts.take(slots[1], axis=1)
-        return self.grid.oriented(total.reshape(self.scale.shape) * self.scale)
+    def in_channels(self, matrices: Complexes) -> Complexes:
+        """Turn the (x or 1, n, coil, k, coil) matrices of forms in m into those in the nodes."""
+        _, count, coils, lags, _ = matrices.shape
+        projection = self.projection.astype(matrices.dtype, copy=False)
+        right = matrices.reshape(len(matrices), -1, coils) @ projection.conj()
+        both = projection[:, None].swapaxes(2, 3) @ right.reshape(len(right), count, coils, -1)
+        return both.reshape(*both.shape[:3], lags, -1)
 
     def form(self, weighted: Complexes) -> Reals:
         """Return m^T H conj(m), (x, y, z)."""
@@ -125,6 +132,11 @@ class Combination(ABC):
     """Whether the image is the sum over coils of a fixed m times the coil image, no conjugate."""
     adaptive: ClassVar[bool] = False
     """Whether m was fitted to the covariance, so that a short prescan biases its maps."""
+
+    @property
+    def projection(self) -> Complexes | None:
+        """(x node, coil, channel): what `combine` wants done to the coils first, if anything."""
+        return None
 
     @abstractmethod
     def slab(self, grid: Grid, planes: slice) -> Slab:

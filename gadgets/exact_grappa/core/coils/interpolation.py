@@ -1,11 +1,15 @@
 """Linear interpolation from a few nodes to the voxels of an axis."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals, groups, phasors
+from exact_grappa.core.arrays import Complexes, Reals, as_real, centred, groups
+from exact_grappa.core.kspace.grid import Axis
 
+RESOLUTION = 24
+"""The most nodes along an axis."""
 _INTERVALS_PER_RUN = 4
 """Short runs skip most zeros of the matrix; long ones save calls."""
 
@@ -27,7 +31,6 @@ class LinearInterpolation:
         matrix = np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes))))
         self.matrix: Reals = matrix.astype(np.float32)
         """(voxel, node)."""
-        self._transforms: dict[int, tuple[Complexes, Ints]] = {}
         self.runs = []
         for rows in groups(place.astype(int) // _INTERVALS_PER_RUN):
             used = np.flatnonzero(self.matrix[rows].any(axis=0))
@@ -39,31 +42,13 @@ class LinearInterpolation:
         self.crosses: Reals = wide[:, :-1] * wide[:, 1:]
         """(voxel, node - 1): the share of its product with the next node, in either order."""
 
-    def from_spectrum(self, length: int) -> tuple[Complexes, Ints]:
-        """Return what turns a spectrum at each node into the interpolated voxels.
-
-        The first, (node, frequency, slot), gives a node's share in the voxels near it. A voxel is
-        the sum of two of these, which the second, (2, voxel), finds among (node * slot).
-        """
-        if length not in self._transforms:
-            voxels, nodes = self.matrix.shape
-            first = (self.matrix > 0).argmax(axis=0)
-            width = 1 + int((self.matrix > 0).sum(axis=0).max())  # The last slot stays 0.
-            near = first[:, None] + np.arange(width)
-            shares = np.pad(self.matrix, ((0, width), (0, 0)))[near, np.arange(nodes)[:, None]]
-            turns = phasors(np.arange(length) / length, np.arange(voxels + width)).astype(
-                np.complex64
-            )
-            transforms = np.ascontiguousarray(turns[:, near].swapaxes(0, 1) * shares[:, None])
-            left = (self.matrix > 0).argmax(axis=1)
-            right, voxel = np.minimum(left + 1, nodes - 1), np.arange(voxels)
-            second = (right > left) & (self.matrix[voxel, right] > 0)
-            slots = [node * width + voxel - first[node] for node in (left, right)]
-            self._transforms[length] = (
-                transforms,
-                np.array([slots[0], np.where(second, slots[1], width - 1)]),
-            )
-        return self._transforms[length]
+    def of(self, values: Complexes) -> Complexes:
+        """Return (..., voxel, n) from the values at the nodes, (..., node, n)."""
+        real = as_real(values)
+        result = np.empty((*real.shape[:-2], len(self.matrix), real.shape[-1]), real.dtype)
+        for run in self.runs:
+            np.matmul(run.shares, real[..., run.nodes, :], out=result[..., run.voxels, :])
+        return result.view(values.dtype)
 
     def hermitian_form(self, same: Reals, adjacent: Reals) -> Reals:
         """Return a Hermitian form of the interpolated vectors, (..., voxel).
@@ -73,3 +58,15 @@ class LinearInterpolation:
         """
         shares = np.hstack([self.squares, 2 * self.crosses]).astype(same.dtype)
         return np.tensordot(np.concatenate([same, adjacent], axis=-1), shares.T, 1)
+
+
+def node_positions(lines: int) -> Reals:
+    """Return the nodes of an axis, as fractions of its field of view."""
+    ends = centred(lines)[[0, -1]] / lines
+    return np.linspace(ends[0], ends[1], min(lines, RESOLUTION))
+
+
+@lru_cache(maxsize=16)
+def node_interpolation(axis: Axis) -> LinearInterpolation:
+    """Return the interpolation from an axis's nodes to its voxels."""
+    return LinearInterpolation(node_positions(axis.lines), axis.positions)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,8 +28,13 @@ _kept: WeakKeyDictionary[object, _Kept] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
+def _parts(slab: InterpolatedSlab) -> dict[str, Any]:
+    """Return the arrays that have a row for each plane."""
+    return {name: getattr(slab, name) for name in ("nodes", "scale", "projection")}
+
+
 def _bytes(slab: InterpolatedSlab) -> int:
-    return (slab.nodes[0].nbytes + slab.scale[0].nbytes) * slab.grid.planes
+    return sum(part[0].nbytes for part in _parts(slab).values()) * slab.grid.planes
 
 
 def _room(owner: object, like: InterpolatedSlab) -> _Kept | None:
@@ -36,9 +42,11 @@ def _room(owner: object, like: InterpolatedSlab) -> _Kept | None:
         size, held = _bytes(like), sum(_bytes(kept.whole) for kept in list(_kept.values()))
         if owner not in _kept and size <= min(MOST_BYTES_EACH, MOST_BYTES - held):
             done = np.zeros(like.grid.planes, bool)
-            nodes = np.empty((len(done), *like.nodes.shape[1:]), like.nodes.dtype)
-            scale = np.empty((len(done), *like.scale.shape[1:]), like.scale.dtype)
-            _kept[owner] = _Kept(replace(like, nodes=nodes, scale=scale), done)
+            parts: dict[str, Any] = {
+                name: np.empty((len(done), *part.shape[1:]), part.dtype)
+                for name, part in _parts(like).items()
+            }
+            _kept[owner] = _Kept(replace(like, **parts), done)
         return _kept.get(owner)
 
 
@@ -48,12 +56,13 @@ def remembered_slab(
     """Return `evaluate(grid, planes)`, from memory if it can, for as long as `owner` lives."""
     kept = _kept.get(owner)
     if kept and kept.whole.grid == grid and kept.done[planes].all():
-        return replace(kept.whole, nodes=kept.whole.nodes[planes], scale=kept.whole.scale[planes])
+        return replace(kept.whole, **{n: part[planes] for n, part in _parts(kept.whole).items()})
     slab = evaluate(grid, planes)
     if (kept := kept or _room(owner, slab)) and kept.whole.grid == grid:
         with _lock:  # Another thread may be reading the planes that are done.
             new = ~kept.done[planes]
             rows = np.arange(grid.planes)[planes][new]
-            kept.whole.nodes[rows], kept.whole.scale[rows] = slab.nodes[new], slab.scale[new]
+            for name, whole in _parts(kept.whole).items():
+                whole[rows] = getattr(slab, name)[slice(None) if new.all() else new]
             kept.done[rows] = True
     return slab

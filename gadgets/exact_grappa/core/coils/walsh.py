@@ -1,7 +1,7 @@
 """The adaptive combination of Walsh et al. (MRM 43:682), on a coarse grid so that it is smooth."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -17,33 +17,25 @@ from exact_grappa.core.arrays import (
     unit_phase,
 )
 from exact_grappa.core.coils.combination import Combination, InterpolatedSlab
-from exact_grappa.core.coils.interpolation import LinearInterpolation
+from exact_grappa.core.coils.interpolation import (
+    RESOLUTION,
+    LinearInterpolation,
+    node_interpolation,
+    node_positions,
+)
 from exact_grappa.core.coils.phase_coil import choose_phase_coil, strongest_direction
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.coils.slab_memory import remembered_slab
+from exact_grappa.core.coils.subspace import FLOOR, signal_subspace
 from exact_grappa.core.kspace.acs import AcsBlock
-from exact_grappa.core.kspace.grid import Axis, Grid
+from exact_grappa.core.kspace.grid import Grid
 
-RESOLUTION = 24
-"""The most k-space samples used, and the most vectors kept, along each axis."""
 _SMOOTHING = 0.6
 """The decay length of the patch, in nodes. Its long tail lets air take its vectors from the
 object nearby, instead of from the noise that they will combine."""
 _ITERATIONS = 12
-_FLOOR = 1e-5
-"""Below this share of the peak's power, a vector falls back to the strongest direction."""
 _OBJECT = 0.1
 """Nodes above this share of the brightest ones' size are the object."""
-
-
-def _node_positions(lines: int) -> Reals:
-    ends = centred(lines)[[0, -1]] / lines
-    return np.linspace(ends[0], ends[1], min(lines, RESOLUTION))
-
-
-@lru_cache(maxsize=16)
-def _interpolation(axis: Axis) -> LinearInterpolation:
-    return LinearInterpolation(_node_positions(axis.lines), axis.positions)
 
 
 def _dot(first: Complexes, second: Complexes) -> Complexes:
@@ -84,34 +76,50 @@ class WalshCombination(Combination):
     adaptive = True
 
     vectors: Complexes
-    """(x node, y node, z node, coil) complex64, with phases aligned along x."""
+    """(x node, y node, z node, channel) complex64, with phases aligned along x."""
+    basis: Complexes
+    """(x node, coil, channel) complex64. Both are interpolated, and s is their product."""
     precision: Complexes
     """(coil, coil) complex64: G^-1, up to a factor."""
     phase_coil: Complexes
     """(coil,) complex64: the virtual coil whose phase the image takes."""
+
+    @cached_property
+    def projection(self) -> Complexes:
+        """conj(G^-1 basis), (x node, coil, channel)."""
+        return (self.precision @ self.basis).conj()
 
     def slab(self, grid: Grid, planes: slice) -> InterpolatedSlab:
         """Return m on some x planes of the output grid."""
         return remembered_slab(self, grid, planes, self._evaluated)
 
     def _evaluated(self, grid: Grid, planes: slice) -> InterpolatedSlab:
-        outer, inner = _interpolation(grid.outer), _interpolation(grid.inner)
-        along_x = _interpolation(grid.x).matrix[planes]
+        outer, inner = node_interpolation(grid.outer), node_interpolation(grid.inner)
+        along_x = node_interpolation(grid.x).matrix[planes]
         near = np.flatnonzero(along_x.any(axis=0))
-        s = grid.oriented(mix(along_x[:, near], self.vectors[near], 0))
-        s = _aligned(np.ascontiguousarray(s), 1)
-        matched, conjugate = np.tensordot(s, self.precision.T, 1), s.conj()
-        overlaps = _dot_along_outer(s[:, :, :-1], conjugate[:, :, 1:], outer)
+        c, basis, projection = (
+            mix(along_x[:, near], values[near], 0)
+            for values in (self.vectors, self.basis, self.projection)
+        )
+        c = _aligned(np.ascontiguousarray(grid.oriented(c)), 1)
+        rows, conjugate = c.reshape(len(c), -1, c.shape[-1]), c.conj()
+        # Their products with the conjugate give those of s with s, and with G^-1 s.
+        plain, matched = (
+            (rows @ (basis.swapaxes(1, 2) @ right)).reshape(c.shape)
+            for right in (basis.conj(), projection)
+        )
+        overlaps = _dot_along_outer(plain[:, :, :-1], conjugate[:, :, 1:], outer)
         turns = _turns(overlaps, 2)
         between = _dot_along_outer(matched[:, :, :-1], conjugate[:, :, 1:], outer)
         between *= turns[..., :-1] * turns[..., 1:].conj()
-        norm = inner.hermitian_form(_dot_along_outer(s, conjugate, outer).real, abs(overlaps))
+        norm = inner.hermitian_form(_dot_along_outer(plain, conjugate, outer).real, abs(overlaps))
         gain = inner.hermitian_form(_dot_along_outer(matched, conjugate, outer).real, between.real)
-        virtual = turns * mix(outer.matrix, s @ self.phase_coil.conj(), 1)
-        scale = ratio(np.sqrt(norm), gain) * unit_phase(np.tensordot(virtual, inner.matrix.T, 1))
-        nodes = mix(outer.matrix, matched.conj(), 1)
+        virtual = (rows @ (self.phase_coil.conj() @ basis)[..., None]).reshape(c.shape[:3])
+        virtual = np.tensordot(turns * mix(outer.matrix, virtual, 1), inner.matrix.T, 1)
+        scale = ratio(np.sqrt(np.maximum(norm, 0)), gain) * unit_phase(virtual)
+        nodes = mix(outer.matrix, conjugate, 1)
         nodes *= turns.conj()[..., None]
-        return InterpolatedSlab(grid, nodes, inner, scale)
+        return InterpolatedSlab(grid, nodes, inner, scale, projection)
 
 
 def _taper(count: int, peak: float) -> Reals:
@@ -128,11 +136,11 @@ def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
         slope = np.angle(np.vdot(images[:-1], images[1:]))
         images *= np.exp(-1j * slope * centred(grid.planes))[:, None, None, None]
         # The readout does not fold over, so its blur must not wrap around.
-        distance = _node_positions(grid.planes)[:, None] - grid.x.positions
+        distance = node_positions(grid.planes)[:, None] - grid.x.positions
         images = mix(np.maximum(0, 1 - abs(distance) * count), images, 0)
     for axis, lines, peak in zip((1, 2), (grid.z.lines, grid.y.lines), acs.echo, strict=True):
         size = images.shape[axis]
-        transform = phasors(_node_positions(lines), centred(size))
+        transform = phasors(node_positions(lines), centred(size))
         if size < lines:
             transform *= _taper(size, peak)
         images = np.moveaxis(np.tensordot(transform, images, (1, axis)), 0, axis)
@@ -145,16 +153,18 @@ def fit_walsh(
     """Estimate the combination. Volumes that share a (coil,) `phase_coil` have comparable phase."""
     images = _coarse_images(AcsBlock.from_lines(acs.lines(), RESOLUTION), grid)
     images /= abs(images).max() or 1
-    white = (images @ prewhitening.forward.T).astype(np.complex64)
-    channels = white.shape[-1]
-    overall = strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
     patches = [
         np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _SMOOTHING).astype(np.float32)
-        for nodes in (_node_positions(axis.lines) for axis in (grid.x, grid.y, grid.z))
+        for nodes in (node_positions(axis.lines) for axis in (grid.x, grid.y, grid.z))
     ]
+    by_plane = images.reshape(len(images), -1, images.shape[-1]) @ prewhitening.forward.T
+    basis = signal_subspace(by_plane, patches[0])
+    white = (by_plane @ basis.conj()).astype(np.complex64).reshape(*images.shape[:3], -1)
+    channels = white.shape[-1]
+    overall = strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
     local = np.empty((*white.shape, channels), np.complex64)
     vectors = np.empty_like(white)
-    floor = np.float32(_FLOOR) * np.outer(overall, overall.conj())
+    floor = np.float32(FLOOR) * np.outer(overall, overall.conj())
 
     def smooth_planes(run: slice) -> None:
         outer = white[run, ..., None] * white[run, ..., None, :].conj()
@@ -176,11 +186,14 @@ def fit_walsh(
 
     for_each("combination", smooth_planes, slabs(local.shape[0], local[0].nbytes))
     for_each("combination", iterate_rows, slabs(local.shape[1], local[:, 0].nbytes))
-    s = vectors @ prewhitening.backward.T
-    s = ratio(s, np.linalg.norm(s, axis=-1, keepdims=True))
+    basis = (prewhitening.backward @ basis).astype(np.complex64)
+    s = (vectors.reshape(len(basis), -1, channels) @ basis.swapaxes(1, 2)).reshape(images.shape)
+    length = np.sqrt(real_dot(s, s))[..., None]
     if phase_coil is None:
         size = np.linalg.norm(white, axis=-1)
         inside = size >= _OBJECT * np.percentile(size, 99)
-        phase_coil = choose_phase_coil(s[inside], strongest_direction(images[inside]))
-    parts = _aligned(s, 0), prewhitening.precision, phase_coil
+        phase_coil = choose_phase_coil(
+            ratio(s[inside], length[inside]), strongest_direction(images[inside])
+        )
+    parts = _aligned(ratio(vectors, length), 0), basis, prewhitening.precision, phase_coil
     return WalshCombination(*(part.astype(np.complex64) for part in parts))

@@ -8,8 +8,9 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.coils.combination import Combination
+from exact_grappa.core.coils.interpolation import RESOLUTION
 from exact_grappa.core.coils.sum_of_squares import SumOfSquares
-from exact_grappa.core.coils.walsh import RESOLUTION, WalshCombination, fit_walsh
+from exact_grappa.core.coils.walsh import WalshCombination, fit_walsh
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.leakage import leakage
 from exact_grappa.core.grappa.links import Links

@@ -3,10 +3,20 @@
 import math
 
 import numpy as np
+import scipy.fft
 
 from exact_grappa.common.limits import MAX_ARRAY_BYTES, check_limit
 from exact_grappa.common.threads import for_each, in_parallel, slabs
-from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, centred, phasors, real_dot
+from exact_grappa.core.arrays import (
+    Complexes,
+    Ints,
+    Reals,
+    as_real,
+    centred,
+    mix,
+    phasors,
+    real_dot,
+)
 
 _GRAM_FLOPS = 1.2e10
 """A Gram matrix that would cost more is summed over evenly spaced x planes."""
@@ -20,10 +30,16 @@ def placement_weights(energy: Reals, emphasis: float) -> Reals:
     return (energy / (energy.max() or 1) + _LEAST_ENERGY) ** -emphasis
 
 
+def _real_waves(taps: int, x: Reals) -> Reals:
+    """Return the cosines of the lags from 0, and then the sines of those from 1, (wave, x)."""
+    waves = phasors(np.arange(taps), x)
+    return np.vstack([waves.real, waves.imag[1:]])
+
+
 class Grams:
     """The Gram matrices of one prewhitened ACS, (x, z, y, coil) complex128.
 
-    No placement's lines lie more than `span` apart along y.
+    Only the blocks of lines that lie within `span` of each other along y are wanted.
     """
 
     def __init__(self, white: Complexes, taps: int, span: int) -> None:
@@ -31,40 +47,49 @@ class Grams:
         self._lines = white.reshape(planes, -1, coils)
         self._energy = real_dot(self._lines, self._lines)
         self._taps = taps
-        waves = phasors(np.arange(taps), centred(planes) / planes)
-        self._waves = np.vstack([waves.real, waves.imag[1:]])
+        self._waves = _real_waves(taps, centred(planes) / planes)
         size = 16 * self._width * (span + 1) * len(self._waves) * coils**2
         self._pairs = self._line_pairs(span) if depth == 1 and size <= _MOST_PAIR_BYTES else None
 
     def _line_pairs(self, span: int) -> Complexes:
         """Return the sums over x for each line and the next few, (line, wave, coil, step, coil).
 
-        A 2D ACS has so few lines that these are the quickest way to all its Gram matrices.
+        A 2D ACS has so few lines that these are the quickest way to all its Gram matrices. In
+        k-space they are correlations along the readout. Short FFTs of its segments (overlap-save)
+        give all the lags for little more than the products of one.
         """
         planes, count, coils = self._lines.shape
-        pairs = np.zeros((count, len(self._waves), coils, span + 1, coils), complex)
+        samples = scipy.fft.fft(np.fft.ifftshift(self._lines, 0), axis=0, norm="ortho")
+        reach, size = self._taps - 1, math.isqrt(planes)
+        inside = np.arange(-reach, size + reach)[:, None]
+        at = inside + np.arange(0, planes, size)
+        right = samples[at % planes]
+        left = right * ((inside >= 0) & (inside < size) & (at < planes))[..., None, None]
+        left, right = (scipy.fft.fft(side, axis=0, overwrite_x=True) for side in (left, right))
+        left = np.conjugate(left, out=left).transpose(2, 0, 3, 1)
+        waves = _real_waves(self._taps, -np.arange(len(at)) / len(at)) / len(at)
+        pairs = np.zeros((count, len(waves), coils, span + 1, coils), complex)
 
         def multiply(line: int) -> None:
-            left = self._waves[:, None] * np.ascontiguousarray(self._lines[:, line].conj().T)
-            right = self._lines[:, line : line + span + 1]
-            product = left.reshape(-1, planes) @ right.reshape(planes, -1)
-            pairs[line, :, :, : right.shape[1]] = product.reshape(len(left), coils, -1, coils)
+            following = right[:, :, line : line + span + 1]
+            products = left[line] @ following.reshape(*at.shape, -1)
+            sums = mix(waves, products, 0)
+            pairs[line, :, :, : following.shape[2]] = sums.reshape(len(sums), coils, -1, coils)
 
         for_each("calibration", multiply, range(count))
         return pairs
 
     def _from_pairs(self, pairs: Complexes, index: Ints, weights: Reals) -> Complexes:
-        count, waves, coils, _, _ = pairs.shape
+        count, waves, coils, steps, _ = pairs.shape
         positions = index.shape[1]
-        sums = np.empty((waves, positions, positions, coils, coils), complex)
-        for first in range(positions):  # They ascend.
-            shares = np.bincount(index[:, first], weights, count)
-            total = (
-                (shares @ as_real(pairs).reshape(count, -1)).view(complex).reshape(pairs.shape[1:])
-            )
-            blocks = total[:, :, index[0, first:] - index[0, first]].swapaxes(1, 2)
-            sums[:, first:, first] = blocks.conj().swapaxes(2, 3)
-            sums[:, first, first:] = blocks
+        shares = np.array([np.bincount(lines, weights, count) for lines in index.T], float)
+        sums = np.zeros((waves, positions, positions, coils, coils), complex)
+        for first, total in enumerate(mix(shares, pairs, 0)):  # They ascend.
+            step = index[0, first:] - index[0, first]
+            blocks = total[:, :, step[step < steps]].swapaxes(1, 2)
+            near = slice(first, first + blocks.shape[1])
+            sums[:, near, first] = blocks.conj().swapaxes(2, 3)
+            sums[:, first, near] = blocks
         return sums
 
     def _by_plane(self, index: Ints, weights: Reals) -> Complexes:

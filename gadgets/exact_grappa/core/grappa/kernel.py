@@ -1,5 +1,7 @@
 """The setting `kernel`: from a mask to the layout of its neighbourhoods."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
@@ -16,6 +18,8 @@ from exact_grappa.core.grappa.neighbourhoods import (
 )
 from exact_grappa.core.kspace.acs import placements
 from exact_grappa.core.kspace.sampling import Sampling
+
+_KEPT_LAYOUTS = 4
 
 
 def _fixed_layout(
@@ -52,6 +56,21 @@ def find_layout(
     collapsed: bool = False,
 ) -> Layout:
     """Choose the sources of each target line, given the (z, y) mask of the ACS."""
+    masks = tuple((mask.shape, mask.tobytes()) for mask in (sampling.mask, sampling.support, acs))
+    return _layout(masks, planes, coils, kernel, collapsed)
+
+
+@lru_cache(_KEPT_LAYOUTS)
+def _layout(
+    masks: tuple[tuple[tuple[int, ...], bytes], ...],
+    planes: int,
+    coils: int,
+    kernel: tuple[int, int, int] | None,
+    collapsed: bool,
+) -> Layout:
+    """Slices mostly share their layout, so the latest are kept."""
+    mask, support, acs = (np.frombuffer(raw, bool).reshape(shape) for shape, raw in masks)
+    sampling = Sampling.plain(mask, support)
     if not lines_to_write(sampling, collapsed).any():
         return Layout((1, 1, 1), [])
     if coils == 1:

@@ -39,7 +39,8 @@ def leakage(
 
     step = max(1, grid.planes // _PLANES)
     planes = slice(step // 2, None, step)
-    spectra = filler_for(grid, links).spectra(lines.within(model.sampling.mask), planes)
+    filler = filler_for(grid, links).projected(model.combination.projection)
+    spectra = filler.spectra(lines.within(model.sampling.mask), planes)
     measured = np.zeros(grid.y.padded, np.float32)
     measured[np.flatnonzero(inside[0]) - shape[1] // 2] = 1
     image = model.combination.combine(spectra * measured[:, None], grid, planes)

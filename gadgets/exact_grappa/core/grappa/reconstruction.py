@@ -1,6 +1,6 @@
 """Apply a model: fill the missing lines, transform and combine, one slab of x planes at a time."""
 
-from dataclasses import dataclass
+import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,64 +9,17 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_count
-from exact_grappa.core.arrays import (
-    Complexes,
-    Ints,
-    Reals,
-    as_real,
-    centred,
-    distinct_rows,
-    groups,
-    mix,
-)
+from exact_grappa.core.arrays import Complexes, Ints, centred
 from exact_grappa.core.coils.combination import coil_images
+from exact_grappa.core.coils.interpolation import node_interpolation
+from exact_grappa.core.grappa.blocks import ProjectedWeights, fill_planes, sorted_blocks
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
-from exact_grappa.core.kspace.lines import Lines, among
+from exact_grappa.core.kspace.lines import Lines
 
-_FEW_TARGETS = 6
-"""For fewer lines than this, summing the taps into weights for each plane does not pay."""
-_GATHER_BYTES = 2**19
 _SLAB_BYTES_PER_BLOCK = 2**17
 _MOST_SLAB_BYTES = 2**28
-
-
-@dataclass(frozen=True, eq=False)
-class _Block:
-    """Missing lines that share their weights."""
-
-    targets: Ints
-    """(line,): rows of the work array."""
-    sources: Ints
-    """(line, source): rows of the work array."""
-    weights: Complexes
-    """(wave, source * coil in, coil out): the taps, as factors of real waves along x."""
-
-    def fill(self, work: Complexes, acquired: Complexes, waves: Reals) -> None:
-        """Fill the targets in `work` from `acquired`, both (x, row, coil); `waves` is (x, wave)."""
-        planes, _, coils = work.shape
-        count, inputs, _ = self.weights.shape
-        if len(self.targets) < _FEW_TARGETS:
-            products = acquired.take(self.sources, axis=1).reshape(-1, inputs) @ self.weights
-            by_wave = as_real(products).reshape(count, planes, -1).swapaxes(0, 1)
-            work[:, self.targets] = (
-                (waves[:, None] @ by_wave).view(work.dtype).reshape(planes, -1, coils)
-            )
-            return
-        weights = mix(waves, self.weights, 0)
-        step = max(256, _GATHER_BYTES // (planes * inputs * 8))
-        for start in range(0, len(self.targets), step):
-            sources = acquired.take(self.sources[start : start + step], axis=1)
-            filled = sources.reshape(planes, -1, inputs) @ weights
-            work[:, self.targets[start : start + step]] = filled
-
-
-def _as_real_waves(weights: Complexes) -> Complexes:
-    """Turn (tap, ...) into factors of the sines before the middle tap, and the cosines from it."""
-    middle = len(weights) // 2
-    before, after = weights[:middle], weights[:middle:-1]
-    return np.concatenate([1j * (before - after), weights[[middle]], (before + after)[::-1]])
 
 
 class Filler:
@@ -85,8 +38,21 @@ class Filler:
         self._stride = grid.inner.padded | 1  # An odd stride spreads the FFT over the cache's sets.
         phases = links.tap_phases(grid.x.positions)
         self._waves = np.where(centred(links.taps) < 0, phases.imag, phases.real).astype(np.float32)
-        self._blocks = self._sorted_blocks(links)
-        self._rewrites = among(links.target, links.source).any()
+        rows = self._rows(links.target), self._rows(links.source)
+        self._blocks = sorted_blocks(links, *rows, self._slope)
+        self._weights: ProjectedWeights | None = None
+        self._projected: Filler | None = None
+
+    def projected(self, projection: Complexes | None) -> "Filler":
+        """Return a filler whose "coils" are the channels of a combination's `projection`."""
+        if projection is None:
+            return self
+        filler = self._projected
+        if not (filler and filler._weights and filler._weights.projection is projection):
+            filler, along_x = copy.copy(self), node_interpolation(self.grid.x).matrix
+            filler._weights = ProjectedWeights(self._blocks, projection, along_x, self._waves)
+            filler._projected, self._projected = None, filler
+        return filler
 
     def _rows(self, positions: Ints) -> Ints:
         strides = (self._stride, 1) if self.grid.swapped else (1, self._stride)
@@ -94,29 +60,6 @@ class Filler:
 
     def _ramp(self, frequencies: Ints) -> Complexes:
         return np.exp(-2j * np.pi * (frequencies @ self._slope)).astype(np.complex64)
-
-    def _sorted_blocks(self, links: Links) -> list[_Block]:
-        steps = links.target - links.source
-        entries, entry = distinct_rows(np.column_stack([links.kernel, steps]))
-        targets, sources = self._rows(links.target), self._rows(links.source)
-        order = np.lexsort((entry, targets))
-        _, firsts, counts = np.unique(targets[order], return_index=True, return_counts=True)
-        ramp = self._ramp(entries[:, 1:])[:, None, None]
-        blocks = []
-        for alike in groups(counts):
-            members = order[firsts[alike, None] + np.arange(counts[alike[0]])]
-            recipes, labels = distinct_rows(entry[members])
-            for recipe, rows in zip(recipes, groups(labels), strict=True):
-                weights = links.weights[entries[recipe, 0]].transpose(1, 0, 3, 2) * ramp[recipe]
-                weights = np.ascontiguousarray(_as_real_waves(weights), np.complex64)
-                blocks.append(
-                    _Block(
-                        targets[members[rows, 0]],
-                        sources[members[rows]],
-                        weights.reshape(links.taps, -1, self._coils),
-                    )
-                )
-        return blocks
 
     def slabs(self) -> list[slice]:
         """Return runs of planes: thin for the cache, but thick enough to amortize many blocks."""
@@ -126,17 +69,38 @@ class Filler:
         return slabs(self.grid.planes, plane, min(budget, share))
 
     def _filled(self, lines: Lines, planes: slice) -> Complexes:
-        """Return the work array for some planes, (x, row, coil)."""
-        acquired = lines.slab(planes)
+        """Return the work array for some planes, (x, row, coil).
+
+        Products land side by side, after a row of zeros and the acquired lines. One pass then puts
+        them in their rows.
+        """
+        projection, ready = self._weights.at(planes) if self._weights else (None, [])
+        waves, plain = self._waves[planes], self._blocks[len(ready) :]
+        places = np.zeros(self.grid.outer.padded * self._stride, np.intp)
+        places[self._rows(lines.positions)] = 1 + np.arange(len(lines.positions))
+        final, start = places.copy(), 1 + len(lines.positions)
+
+        def room(targets: Ints) -> slice:
+            nonlocal start
+            final[targets] = np.arange(start, start := start + len(targets))
+            return slice(start - len(targets), start)
+
+        count = start + sum(len(block.targets) for block in plain)
+        filled = acquired = np.empty((len(waves), count, self._coils), np.complex64)
+        acquired[:, 0] = 0
         scale = np.float32((self.grid.z.lines * self.grid.y.lines) ** -0.5)
-        acquired *= (scale * self._ramp(lines.positions - self._centre))[:, None]
-        shape = (len(acquired), self.grid.outer.padded * self._stride, self._coils)
-        work = np.zeros(shape, np.complex64)
-        work[:, self._rows(lines.positions)] = acquired
-        sources = work.copy() if self._rewrites else work
-        for block in self._blocks:
-            block.fill(work, sources, self._waves[planes])
-        return work
+        lines.scale_into(
+            acquired[:, 1:], planes, scale * self._ramp(lines.positions - self._centre)
+        )
+        for block in plain:
+            block.fill(acquired, places[block.sources], waves, filled[:, room(block.targets)])
+        if projection is not None:
+            count += sum(len(block.targets) for block in self._blocks[: len(ready)])
+            filled = np.empty((len(waves), count, projection.shape[-1]), np.complex64)
+            np.matmul(acquired, projection, out=filled[:, :start])
+        for block, weights in zip(self._blocks, ready, strict=False):
+            fill_planes(acquired, places[block.sources], weights, filled[:, room(block.targets)])
+        return filled.take(final, axis=1)
 
     def filled_lines(self, lines: Lines, positions: Ints) -> Lines:
         """Return the acquired or filled lines at (line, 2) `positions`."""
@@ -153,8 +117,8 @@ class Filler:
     def spectra(self, lines: Lines, planes: slice) -> Complexes:
         """Return some planes, filled, before the inner axis's FFT: (x, outer, frequency, coil)."""
         outer, inner = self.grid.outer, self.grid.inner
-        work = self._filled(lines, planes).reshape(-1, outer.padded, self._stride, self._coils)
-        work = work[:, :, : inner.padded]
+        work = self._filled(lines, planes)
+        work = work.reshape(len(work), outer.padded, self._stride, -1)[:, :, : inner.padded]
         if outer.padded > 1:
             work = scipy.fft.ifft(work, axis=1, norm="forward", overwrite_x=True)
         return work[:, : outer.size]
@@ -177,7 +141,8 @@ def filler_for(grid: Grid, links: Links) -> Filler:
 
 def reconstruct_image(model: Model, lines: Lines, magnitude: bool = False) -> NDArray[Any]:
     """Return the image of (already compressed) lines, (z, y, x) complex64 or float32."""
-    filler, combination = filler_for(model.grid, model.links), model.combination
+    combination = model.combination
+    filler = filler_for(model.grid, model.links).projected(combination.projection)
     magnitude = magnitude or not combination.linear
     image = np.empty(model.shape, np.float32 if magnitude else np.complex64)
 

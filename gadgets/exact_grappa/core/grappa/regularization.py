@@ -13,13 +13,12 @@ import numpy as np
 
 from exact_grappa.core.arrays import (
     Bools,
-    Complexes,
     Ints,
     Reals,
     as_real,
     groups,
     real_dot,
-    signal_covariance,
+    weakest_power,
 )
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.grappa.neighbourhoods import lines_to_write
@@ -73,12 +72,6 @@ class Regularization:
         return np.searchsorted(self.edges, _radius(positions, self.shape), side="right")
 
 
-def _weakest_power(samples: Complexes) -> float:
-    """Return the power of the weakest quarter of the channels' principal components."""
-    values = np.linalg.eigvalsh(signal_covariance(samples)) / samples[..., 0].size
-    return float(values[: -(-len(values) // 4)].mean())
-
-
 @dataclass(frozen=True, eq=False)
 class NoiseShares:
     """The share of noise in the power of one volume's lines. Measured once, it serves any mask."""
@@ -119,7 +112,7 @@ class NoiseShares:
             power.append(real_dot(white, white).mean(dtype=float) / prewhitening.channels)
             picked.append(white)
         # A covariance of the wrong scale must not blur the image: no data is below its noise.
-        weakest = _weakest_power(np.concatenate(picked[-2:], axis=1))
+        weakest = weakest_power(np.concatenate(picked[-2:], axis=1))
         noise = max(min(weakest, level / peak**2), 1e-30)
         block = np.tensordot(acs.data, forward, 1)
         in_acs = real_dot(block, block).mean(axis=0, dtype=float)[acs.mask]

@@ -33,10 +33,10 @@ def share_that_loses_signal(model: Model, lines: Lines) -> float:
     step = max(1, grid.planes // _PLANES[1 + (grid.z.size > 1)])
     planes = slice(step // 2, None, step)
     spectra = filler_for(grid, model.links).spectra(lines, planes)
-    peak = abs(spectra[:, :, 0]).max() or 1  # Squares can leave float32's range.
-    spectra = spectra * (1 / peak)
-    kept = abs(model.combination.combine(spectra.copy(), grid, planes)) ** 2
+    spectra *= 1 / (abs(spectra[:, :, 0]).max() or 1)  # Squares can leave float32's range.
     images = coil_images(spectra, grid)
+    m = model.combination.slab(grid, planes).vectors()
+    kept = abs(np.einsum("...l,...l->...", m, images)) ** 2
     whole = real_dot(images, images)
     # The combination rejects noise too, and that is no loss.
     noise = _noise_ceiling(abs(whole - kept), model.coils)

@@ -106,8 +106,9 @@ class _Ridge:
 
     def determined(self) -> float:
         """Return the fit's degrees of freedom for each unknown, the mean of e / (e + shift)."""
-        inverse = np.tril(scipy.linalg.lapack.ztrtri(self._factor[0], lower=True)[0])
-        return max(0, 1 - float(self._shift * np.vdot(inverse, inverse).real / len(inverse)))
+        factor = (self._factor[0] * self._shift**-0.5).astype(np.complex64)
+        inverse = np.triu(scipy.linalg.lapack.ctrtri(factor, lower=True, overwrite_c=True)[0].T)
+        return max(0, 1 - float(np.vdot(inverse, inverse).real) / len(inverse))
 
 
 def _unweighted_links(
@@ -175,7 +176,7 @@ def fit_group_links(
     if not all(acs.data.any() for acs in references):
         raise ExactGrappaError("the calibration lines hold only zeros")
     families = _families(layout, references[0].mask, regularization.emphasis > 1)
-    span = max(np.ptp(np.vstack(list(each.members.values()))[:, 1]) for each in families)
+    span = max(np.ptp(member[:, 1]) for each in families for member in each.members.values())
     slopes = slope * np.arange(count)
     grams = [
         Grams(_prewhitened(acs, prewhitening, own), taps, int(span))

@@ -71,7 +71,8 @@ def _plane_image(model: Model, samples: Complexes, plane: int) -> Complexes:
         (samples / size).astype(np.complex64), (model.grid.planes, *samples.shape)
     )
     lines, planes = Lines(np.argwhere(model.sampling.mask), (piece,)), slice(plane, plane + 1)
-    spectra = filler_for(model.grid, model.links).spectra(lines, planes)
+    filler = filler_for(model.grid, model.links).projected(model.combination.projection)
+    spectra = filler.spectra(lines, planes)
     return model.combination.combine(spectra, model.grid, planes)[0].T.astype(complex) * size
 
 

@@ -10,7 +10,6 @@ See docs/method/method.md.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import DTypeLike
 
 from exact_grappa.common.limits import MAX_ARRAY_BYTES, check_limit
@@ -28,6 +27,7 @@ from exact_grappa.core.arrays import (
 from exact_grappa.core.coils.prewhitening import square_root
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
+from exact_grappa.core.propagation.shared_sources import SharedSources
 
 _MOST_OFFSETS = 1024
 
@@ -66,10 +66,18 @@ class Lags:
 
     def at(self, matrices: Complexes, x: Reals, y: Reals) -> Complexes:
         """Evaluate (x lag, y lag, ...) coefficients at positions, giving (x, y, ...)."""
-        flat = phasors(x, self.x).astype(matrices.dtype) @ matrices.reshape(len(self.x), -1)
-        if len(y) > 1 or len(self.y) > 1:  # A 2D scan has one position, and the lag 0.
-            flat = phasors(y, self.y).astype(matrices.dtype) @ flat.reshape(len(x), len(self.y), -1)
-        return flat.reshape(len(x), len(y), *matrices.shape[2:])
+        return self.at_y(self.at_x(matrices, x), y)
+
+    def at_x(self, matrices: Complexes, x: Reals) -> Complexes:
+        """Evaluate (x lag, ...) coefficients at positions, giving (x, ...)."""
+        return np.tensordot(phasors(x, self.x).astype(matrices.dtype), matrices, 1)
+
+    def at_y(self, matrices: Complexes, y: Reals) -> Complexes:
+        """Evaluate (x, y lag, ...) coefficients at positions, giving (x, y, ...)."""
+        if len(y) == len(self.y) == 1:  # A 2D scan has one position, and the lag 0.
+            return matrices
+        flat = phasors(y, self.y).astype(matrices.dtype) @ matrices.reshape(*matrices.shape[:2], -1)
+        return flat.reshape(len(matrices), len(y), *matrices.shape[2:])
 
 
 def _steps(model: Model) -> Ints:
@@ -96,7 +104,6 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
     entries, entry = distinct_rows(np.vstack([np.column_stack([_steps(model), links.kernel]), own]))
     sources = np.vstack([links.source, acquired]) @ np.array([mask.shape[1], 1])
     deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
-    feeds = scipy.sparse.csr_matrix((deviation, (entry, sources)), (len(entries), mask.size))
     offsets, offset = distinct_rows(entries[:, :2])
     check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
     spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset)]
@@ -119,24 +126,16 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
 
     for_each("noise paths", respond, slabs(len(entries), responses[0].nbytes))
     flat = as_real(responses).reshape(len(entries), -1)
-    feeds_by_line = feeds.T.tocsr()
+    shared = SharedSources(deviation.astype(flat.dtype), entry, sources, spans)
 
     def products(first: int) -> list[tuple[int, Complexes]]:
         """Return sum F(first) G F(second)^H for each later offset, (tap, coil, tap, coil)."""
-        shared = (feeds[spans[first]] @ feeds_by_line).astype(flat.dtype).tocoo()
-        later = offset[shared.col] >= first
-        mine, partner, count = shared.row[later], shared.col[later], shared.data[later]
         blocks = []
-        for pairs in groups(offset[partner]):
-            used, rows = np.unique(mine[pairs], return_inverse=True)
-            counts = scipy.sparse.csr_matrix(
-                (count[pairs], (rows, partner[pairs])), (len(used), len(entries))
-            )
-            partners = (counts @ flat).view(dtype).reshape(-1, taps * coils)
-            left = responses[spans[first]]
-            left = left if len(used) == len(left) else left[used]
-            block = left.reshape(-1, taps * coils).T @ np.conjugate(partners, out=partners)
-            blocks.append((int(offset[partner[pairs[0]]]), block.reshape(taps, coils, taps, coils)))
+        for second, used, counts in shared.with_later_offsets(first):
+            partners = (counts @ flat[spans[second]]).view(dtype).reshape(-1, taps * coils)
+            left = responses[spans[first]][used].reshape(-1, taps * coils)
+            block = left.T @ np.conjugate(partners, out=partners)
+            blocks.append((second, block.reshape(taps, coils, taps, coils)))
         return blocks
 
     half = np.zeros(shape, complex)
@@ -144,8 +143,9 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
         for second, block in blocks:
             lag_z, lag_y = offsets[first] - offsets[second]
             total = half[:, lags_y.searchsorted(lag_y), lags_z.searchsorted(lag_z)]
+            if first == second:
+                block *= 0.5
             for tap in range(taps):  # A tap reads kx + t, so the lag is second minus first.
-                share = block[tap].swapaxes(0, 1)
-                total[taps - 1 - tap : 2 * taps - 1 - tap] += share / (1 + (first == second))
+                total[taps - 1 - tap : 2 * taps - 1 - tap] += block[tap].swapaxes(0, 1)
     matrices = half + half[::-1, ::-1, ::-1].conj().swapaxes(3, 4)
     return Lags(centred(2 * taps - 1), lags_y, lags_z, matrices.astype(dtype), level)

@@ -42,28 +42,32 @@ class Propagator:
         # var_full R_eff = (support / N) (mean line variance) R_eff m^T G conj(m)
         share = sampling.support.mean() * sampling.variance[sampling.mask].mean()
         unaccelerated = share * sampling.acceleration * model.covariance / self.lags.level
-        self._unaccelerated: Complexes = unaccelerated.astype(dtype)
+        terms = np.diag(self.lags.mean.diagonal().real)
+        self._constants: Complexes = np.array([unaccelerated, terms], dtype)[None, :, :, None]
 
     def slabs(self) -> list[slice]:
         """Return runs of planes whose temporaries stay small."""
-        grid, coils = self.model.grid, self.model.coils
-        nodes = self.model.combination.slab(grid, slice(0, 1)).nodes[0, ..., 0]
-        return slabs(grid.planes, (nodes.size + len(nodes) * coils) * len(self._waves) * coils * 8)
+        grid = self.model.grid
+        nodes = self.model.combination.slab(grid, slice(0, 1)).nodes[0]
+        by_lag = nodes.size + len(nodes) * nodes.shape[-1] ** 2
+        return slabs(grid.planes, 8 * (by_lag * len(self._waves) + self._matrices[0].size))
 
     def variances(self, slab: Slab, planes: slice) -> tuple[Reals, Reals, bool]:
         """Return var and var_full R_eff, each (x, y, z), and whether rounding left var accurate."""
-        grid, coils = self.model.grid, self.model.coils
+        grid = self.model.grid
         nodes = slab.nodes.astype(self._matrices.dtype, copy=False)
-        unaccelerated = slab.form(
-            (nodes.reshape(-1, coils) @ self._unaccelerated).reshape(nodes.shape)
+        rows = nodes.reshape(len(nodes), -1, channels := nodes.shape[-1])
+        unaccelerated, terms = (
+            slab.form((rows @ matrix).reshape(nodes.shape))
+            for matrix in slab.in_channels(self._constants)[:, :, :, 0].swapaxes(0, 1)
         )
         if self.model.sampling.missing.any() or len(self.model.links.target):
-            matrices = self.lags.at(self._matrices, grid.x.positions[planes], grid.outer.positions)
-            weighted = nodes @ matrices.reshape(*nodes.shape[:2], coils, -1)
-            variance = slab.lag_form(weighted.reshape(*nodes.shape[:3], -1, coils), self._waves)
+            by_plane = slab.in_channels(self.lags.at_x(self._matrices, grid.x.positions[planes]))
+            matrices = self.lags.at_y(by_plane, grid.outer.positions)
+            weighted = nodes @ matrices.reshape(*nodes.shape[:2], channels, -1)
+            variance = slab.lag_form(weighted.reshape(*nodes.shape[:3], -1, channels), self._waves)
         else:
             variance = unaccelerated  # S is G itself, so g is 1 without rounding.
-        terms = slab.form(nodes * self.lags.mean.diagonal().real)
         return variance, unaccelerated, bool((terms <= _MOST_CANCELLATION * variance).all())
 
     def store(self, maps: Maps, planes: slice, variance: Reals, unaccelerated: Reals) -> None:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
-import scipy.sparse
 
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, distinct_rows
@@ -31,8 +30,10 @@ def noncircular_planes(model: Model) -> list[int]:
     return np.flatnonzero(mirrored(model.grid.planes) == np.arange(model.grid.planes)).tolist()
 
 
-def _kernel_pairs(model: Model) -> tuple[Ints, scipy.sparse.csc_matrix]:
+def _kernel_pairs(model: Model) -> tuple[Ints, "scipy.sparse.csc_matrix"]:
     """Return the (pair, 2) kernels that share a source, and their (frequency, pair) weights."""
+    import scipy.sparse  # Few scans pay for this import.
+
     links, mask, grid = model.links, model.sampling.mask, model.grid
     kept = np.argwhere(links.kept(mask))
     kernels = np.concatenate([links.kernel, np.full(len(kept), -1)])
