@@ -167,7 +167,8 @@ class SliceSeparation:
     def _collapsed(self, items: list[Finished]) -> list[Volume]:
         """Keep the references among a repetition's items, and return the other volumes."""
         volumes = sorted((item for item in items if isinstance(item, Volume)), key=_series)
-        flagged = (item.acs if isinstance(item, Volume) else item for item in items)
+        # Of several contrasts or sets, the first serves all.
+        flagged = (item.acs if isinstance(item, Volume) else item for item in items[::-1])
         self._keep(
             {
                 acs.heads[0].idx.slice: _SingleBand(acs.heads[0], acs.lines)

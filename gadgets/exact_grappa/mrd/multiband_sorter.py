@@ -26,7 +26,7 @@ def _imaging_lines(run: Block) -> int:
 
 
 def _single_band_lines(slices: Ints) -> int:
-    """Return how many lines, of these slice counters, precede collapsed ones; 0 if none do.
+    """Return how many lines, of these slice counters, precede collapsed ones; -1 if none do.
 
     The references give every slice the same number of lines. Collapsed lines add to only some.
     """
@@ -34,7 +34,7 @@ def _single_band_lines(slices: Ints) -> int:
     end = int(counts.min() * len(counts))
     opening = np.unique(slices[:end], return_counts=True)[1]
     is_even = len(opening) == len(counts) and opening.max() == counts.min()
-    return end if is_even and 0 < 2 * len(np.unique(slices[end:])) <= len(counts) else 0
+    return end if is_even and 0 < 2 * len(np.unique(slices[end:])) <= len(counts) else -1
 
 
 class MultibandSorter(Sorter):
@@ -69,17 +69,17 @@ class MultibandSorter(Sorter):
         counts = [_imaging_lines(run) for run in runs]
         slices = np.repeat([run.head().idx.slice for run in runs], counts)
         flagged = {key.slice for key in self._open}
-        left = _single_band_lines(slices) if runs and flagged <= set(slices.tolist()) else 0
+        left = _single_band_lines(slices) if runs and flagged <= set(slices.tolist()) else -1
         for count in counts:
             run = runs.pop(0)
             self._buffered -= run.data.nbytes + _RUN_OVERHEAD
-            if 0 < left <= count:
-                super()._add(run[:left])
+            if 0 <= left < count:
+                if left:
+                    super()._add(run[:left])
                 self._finish_references()
                 run = run[left:]
             left -= count
-            if len(run):
-                super()._add(run)
+            super()._add(run)
 
     def _finish_references(self) -> None:
         for item in self._finish_all(sorted(self._open)):

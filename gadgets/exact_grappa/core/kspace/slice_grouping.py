@@ -147,7 +147,7 @@ def confirmed_groups(
     groups, each (group, member), the likeliest first. `labelled` marks the reference that each
     volume's header points to, (volume, reference).
     """
-    step = Blips.of(mask, 0).step
+    step = Blips.of(mask, stated.value or 0).step
     if not all(any(piece.any() for piece in lines.pieces) for lines in references):
         raise ExactGrappaError("a single-band reference holds only zeros")
     strongest = max(collapsed, key=lambda lines: abs(lines.slab(slice(None))).max())

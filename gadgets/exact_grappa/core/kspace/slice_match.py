@@ -12,7 +12,7 @@ from exact_grappa.core.kspace.acs import echo_line
 from exact_grappa.core.kspace.lines import Lines
 
 _FEWEST_LINES, _MOST_LINES = 3, 12
-_PLANES = 48
+_PLANES = 32
 _BANDS = 4
 """Along x. In each, every reference has a complex factor of its own, for contrast and phase."""
 _RIDGE = 1e-9
