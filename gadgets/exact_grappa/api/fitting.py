@@ -16,14 +16,15 @@ from exact_grappa.api.acquired import (
 from exact_grappa.api.arrangement import arranged
 from exact_grappa.api.given_noise import estimated_noise, measured_noise, stated_noise
 from exact_grappa.api.keywords import settings_of
-from exact_grappa.api.layout import Layout, is_mask
+from exact_grappa.api.layout import Layout, is_mask, numbers
 from exact_grappa.api.references import checked_member, confirmed_group, for_blipped_lines
 from exact_grappa.api.wording import python_wording
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.threads import working
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
-from exact_grappa.core.covariance.given import checked_pseudo_covariance
+from exact_grappa.core.covariance.correlation import Correlation
+from exact_grappa.core.covariance.given import checked_correlation, checked_pseudo_covariance
 from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.solver import Solver
@@ -74,6 +75,12 @@ def _combination(values: ArrayLike, shape: tuple[int, ...], layout: Layout) -> V
     )
 
 
+def _correlation(values: ArrayLike | Correlation, shape: tuple[int, ...]) -> Correlation:
+    name = "noise_correlation"
+    given = values if isinstance(values, Correlation) else Correlation(numbers(values, name))
+    return checked_correlation(given, shape[1:], name)
+
+
 def fit(
     kspace: ArrayLike,
     mask: ArrayLike | None = None,
@@ -83,6 +90,7 @@ def fit(
     covariance: ArrayLike | None = None,
     noise_samples: int | None = None,
     noise_profile: ArrayLike | None = None,
+    noise_correlation: ArrayLike | Correlation | None = None,
     pseudo_covariance: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
     references: Sequence[ArrayLike] | None = None,
@@ -119,6 +127,9 @@ def fit(
             corrected for the bias of few samples, as they are with `noise`.
         noise_profile: (x,), the factor on `covariance` in each x plane of the image, where the
             receiver's filter is not flat.
+        noise_correlation: (x, x), the correlation of a line's noise between the x planes, where
+            it was regridded or filtered; or what `read_scan` gives. No map depends on it, but
+            `voxel_correlation` and `region_noise` do.
         pseudo_covariance: (coil, coil), E[n n^T]. If absent, it is zero.
         calibration: The ACS: a mask of lines in `kspace`, or a separate block in the layout
             of `kspace`. If absent, the fully sampled centre.
@@ -207,10 +218,13 @@ def fit(
                 found = measured_noise(noise, data, layout, notes.append)
             else:
                 found = estimated_noise(data, notes.append)
+            if noise_correlation is not None:
+                found = replace(found, correlation=_correlation(noise_correlation, samples.shape))
             pseudo = checked_pseudo_covariance(pseudo_covariance, found.covariance)
-            if pseudo is not None and shares[acquired].min() < 1:
+            if pseudo is not None and (shares[acquired].min() < 1 or found.correlation):
                 notes.append(
-                    "the readout is partial, so what follows from pseudo_covariance is not exact"
+                    f"the readout is {'correlated' if found.correlation else 'partial'}, so what "
+                    "follows from pseudo_covariance is not exact"
                 )
 
             grid = Grid.plain(*samples.shape[1:])

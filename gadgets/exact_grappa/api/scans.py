@@ -24,6 +24,8 @@ from exact_grappa.core.kspace.slice_group import Blips
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.replay import read_noise
 from exact_grappa.mrd.multiband import Reference
+from exact_grappa.mrd.readout import Readout
+from exact_grappa.mrd.readout_noise import line_correlation
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
 
@@ -86,11 +88,13 @@ class ScanVolume(Mapping[str, Any]):
         support: (z, y), the lines that the scan covers.
         covariance: (coil, coil), of one sample of `kspace`.
         noise_samples: How many samples `covariance` comes from, or None if it is not their mean.
-        noise_profile: (x,), the receiver's filter, or None if it is flat.
+        noise_profile: (x,), the factor on `covariance` in each plane, or None if it is flat.
+        noise_correlation: Only where the lines were regridded or filtered: the correlation of
+            their noise along x. Its `matrix` is (x, x), and the rest tells the lines apart.
         counters: Its `repetition`, `slice`, `contrast`, `phase` and `set`.
     """
 
-    def __init__(self, pending: PendingVolume, echo: Bools) -> None:
+    def __init__(self, pending: PendingVolume, echo: Bools, readout: Readout) -> None:
         """`echo` marks the (x,) samples that may differ from zero."""
         sampling, acs = pending.volume.sampling, pending.acs.lines
         self._lines, self._echo = pending.volume.lines, echo
@@ -110,6 +114,10 @@ class ScanVolume(Mapping[str, Any]):
             self.calibration = acs.mask(self.mask.shape)
         else:
             self.calibration = _block(acs)
+        if correlation := pending.noise.correlation:
+            self._names += ("noise_correlation",)
+            turns = pending.volume.turns
+            self.noise_correlation = line_correlation(correlation, readout, turns, self.mask.shape)
 
     @cached_property
     def kspace(self) -> Complexes:
@@ -134,16 +142,17 @@ class ScanVolume(Mapping[str, Any]):
         return f"<ScanVolume {shape}: {self.mask.sum()} of {self.support.sum()} lines>"
 
 
-def _echo(pending: PendingVolume, intake: Intake, warnings: list[str]) -> Bools:
+def _echo(pending: PendingVolume, readout: Readout, warnings: list[str]) -> Bools:
     """Mark the (x,) samples that hold data. The others have only the rounding of two FFTs."""
-    volume, readout = pending.volume, intake.sorter.readout
+    volume = pending.volume
     size, variance = volume.lines.planes, volume.sampling.variance[volume.sampling.mask]
     if np.ptp(variance) > 1e-3 * variance.max():
         warnings.append(
             "the lines differ in their averages, echoes or dwell times, which arrays cannot "
             "express; the maps of fit will be wrong, so use those of replay"
         )
-    elif readout and readout.passband == 1:  # Cropping spreads an echo over all samples.
+    # Cropping and ghost correction spread an echo over all samples.
+    elif readout.passband == 1 and not readout.epi:
         first, last = (round(end * size) + size // 2 for end in volume.band)
         return np.isin(np.arange(size), np.arange(first, last + 1) % size)
     return np.ones(size, bool)
@@ -178,5 +187,7 @@ def read_scan(
         with opened(path, noise, notes) as (messages, context), working(threads):
             intake = Intake(replace(context, properties=properties))
             for pending in intake.volumes(messages):
-                volumes.append(ScanVolume(pending, _echo(pending, intake, notes)))
+                readout = intake.sorter.readout
+                assert readout
+                volumes.append(ScanVolume(pending, _echo(pending, readout, notes), readout))
     return volumes

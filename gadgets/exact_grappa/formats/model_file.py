@@ -19,7 +19,12 @@ from exact_grappa.common.limits import MAX_COILS, MAX_WINDOW, check_limit, check
 from exact_grappa.common.settings import MAX_MULTIBAND
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.coils.combination import VoxelCombination
-from exact_grappa.core.covariance.given import checked_covariance, checked_pseudo_covariance
+from exact_grappa.core.covariance.correlation import Correlation
+from exact_grappa.core.covariance.given import (
+    checked_correlation,
+    checked_covariance,
+    checked_pseudo_covariance,
+)
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
@@ -43,6 +48,9 @@ _LAYOUTS = {
     "pseudo_covariance": ("iufc", "(coil, coil)"),
     "line_variance": ("iuf", "(z, y)"),
     "profile": ("iuf", "(x,)"),
+    "correlation": ("iufc", "(x, x)"),
+    "mirrored": ("biuf", "(z, y)"),
+    "line_phase": ("iuf", "(z, y, x)"),
     "prescan_size": ("iuf", "(2,)"),
     "adaptive": ("biuf", "(1,)"),
     "determined": ("iuf", "(1,)"),
@@ -119,6 +127,9 @@ def _check_shapes(shapes: Mapping[str, Shape]) -> None:
         "pseudo_covariance": (coils, coils),
         "line_variance": (z, y),
         "profile": (x,),
+        "correlation": (x, x),
+        "mirrored": (z, y),
+        "line_phase": (z, y, x),
         "prescan_size": (2,),
         "adaptive": (1,),
         "determined": (1,),
@@ -171,6 +182,9 @@ def _with_optional(model: Model, arrays: Mapping[str, NDArray[Any]]) -> Model:
         model = replace(model, sampling=replace(model.sampling, variance=variance))
     if "profile" in arrays:
         model = replace(model, profile=_factors("profile", arrays["profile"]))
+    if "correlation" in arrays:
+        given = Correlation(arrays["correlation"], arrays.get("mirrored"), arrays.get("line_phase"))
+        model = replace(model, correlation=checked_correlation(given, model.shape, "correlation"))
     if "prescan_size" in arrays:
         ends = 2**40, model.coils + 1
         samples, channels = _indices("prescan_size", arrays["prescan_size"], ends).tolist()
@@ -274,6 +288,9 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
         arrays["line_variance"] = model.sampling.variance / share
     if model.profile is not None:
         arrays["profile"] = model.profile
+    if along := model.correlation:
+        parts = {"correlation": along.matrix, "mirrored": along.mirrored, "line_phase": along.phase}
+        arrays |= {name: values for name, values in parts.items() if values is not None}
     if model.prescan_size is not None:
         arrays["prescan_size"] = model.prescan_size
         arrays["adaptive"] = [model.combination.adaptive]

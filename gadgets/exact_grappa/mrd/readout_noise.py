@@ -79,9 +79,11 @@ def with_margins(readout: Readout) -> Readout:
 
 
 def line_correlation(
-    shared: Correlation, readout: Readout, turns: Turns, shape: tuple[int, ...]
+    shared: Correlation, readout: Readout, turns: Turns | None, shape: tuple[int, ...]
 ) -> Correlation:
     """Add what sets the lines of one EPI volume apart, in a (z, y) matrix. No map depends on it."""
+    if turns is None:
+        return shared
     at, mirrored = tuple(turns.positions.T), np.zeros(shape, bool)
     if readout.ramps and readout.echo:
         mirrored[at] = turns.reverse != readout.echo.reverse

@@ -1,13 +1,14 @@
 """How the noise of a line is correlated along x, where the readout is no plain FFT."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
 
 
-class Correlation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Correlation:
     """E[n(x) conj(n(x'))] of each line, over the standard deviations of the two planes."""
 
     matrix: Complexes
@@ -24,10 +25,10 @@ class Correlation(NamedTuple):
         """
         given = np.arange(len(self.matrix)) if planes is None else planes
         at = tuple(positions.T)
-        turn = np.ones((len(self.matrix), 1, 1))
+        turn = np.ones((len(self.matrix), 1, 1), values.dtype)
         if self.phase is not None:
-            turn = np.exp(1j * self.phase[at].T.astype(float))[..., None]
-        matrix, values = self.matrix[:, given], values * turn[given].conj()
+            turn = np.exp(1j * self.phase[at].T.astype(float)).astype(values.dtype)[..., None]
+        matrix, values = self.matrix[:, given].astype(values.dtype), values * turn[given].conj()
         result = np.tensordot(matrix, values, 1)
         if self.mirrored is not None and (other := self.mirrored[at]).any():
             result[:, other] = np.tensordot(matrix.conj(), values[:, other], 1)
@@ -36,4 +37,4 @@ class Correlation(NamedTuple):
     def root(self) -> "Correlation":
         """Return what gives white noise this correlation."""
         values, vectors = np.linalg.eigh(self.matrix)
-        return self._replace(matrix=(vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T)
+        return replace(self, matrix=(vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
+from exact_grappa.core.covariance.correlation import Correlation
 
 
 def checked_covariance(covariance: ArrayLike, coils: int) -> Complexes:
@@ -22,6 +23,28 @@ def checked_covariance(covariance: ArrayLike, coils: int) -> Complexes:
     if np.linalg.eigvalsh(matrix / size)[0] < -1e-5:
         raise ExactGrappaError("covariance is not positive semidefinite; it must be E[n n^H]")
     return matrix / 2 + matrix.conj().T / 2
+
+
+def checked_correlation(given: Correlation, shape: tuple[int, ...], name: str) -> Correlation:
+    """Return a valid correlation along x for a (z, y, x) matrix, or say what is wrong with it."""
+    matrix = np.asarray(given.matrix, complex)
+    mirrored, phase = given.mirrored, given.phase
+    shapes = ((matrix, shape[2:] * 2), (mirrored, shape[:2]), (phase, shape))
+    for values, wanted in shapes:
+        if values is not None and values.shape != wanted:
+            raise ExactGrappaError(f"{name} has the shape {values.shape} where {wanted} is needed")
+        if values is not None and not np.isfinite(values).all():
+            raise ExactGrappaError(f"{name} holds NaN or infinity")
+    if (
+        abs(matrix).max() > 1 + 1e-5
+        or abs(matrix.diagonal() - 1).max() > 1e-5
+        or abs(matrix - matrix.conj().T).max() > 1e-5
+        or np.linalg.eigvalsh(matrix)[0] < -1e-4
+    ):
+        raise ExactGrappaError(
+            f"{name} must be Hermitian and positive semidefinite, with ones on its diagonal"
+        )
+    return Correlation(matrix, None if mirrored is None else mirrored.astype(bool), phase)
 
 
 def checked_pseudo_covariance(pseudo: ArrayLike | None, covariance: Complexes) -> Complexes | None:

@@ -22,6 +22,7 @@ from exact_grappa.common.limits import MAX_COILS, MAX_PLANE_LINES, check_limit, 
 from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.coils.sum_of_squares import SumOfSquares
 from exact_grappa.core.coils.walsh import WalshCombination
+from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Axis, Grid
@@ -34,7 +35,7 @@ from exact_grappa.version import VERSION
 PIECE_BYTES = 2**22
 _ROW_BYTES = 1024
 _MARK = PREFIX + "Carrier"
-_SHARED = (Model, Links, WalshCombination, VoxelCombination, SumOfSquares)
+_SHARED = (Model, Links, Correlation, WalshCombination, VoxelCombination, SumOfSquares)
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (*_SHARED, Axis, Grid, Sampling, Lines, Template, CalibratedVolume)

@@ -25,6 +25,8 @@ class Turns(NamedTuple):
     """(line,)."""
     phase: Reals
     """(line, x): what was added."""
+    trains: int
+    """The number of echo trains that they came in."""
 
 
 def alternates(records: Sequence[Line]) -> bool:
@@ -84,19 +86,20 @@ def correct_ghosts(
     records = [line for part in parts for line in part.records]
     positions = np.concatenate([part.lines.positions for part in parts])
     reverse = np.array([line.echo.reverse for line in records])
-    unturned = Turns(positions, reverse, np.zeros((len(records), readout.planes), np.float32))
+    arrival = np.array([line.number for line in records])
+    shots = list(dict.fromkeys(filter(None, (records[row].shot for row in arrival.argsort()))))
+    places = {shot: place for place, shot in enumerate(shots)}
+    labels = np.array([places[line.shot] for line in records if line.shot])
+    echo = _echo_numbers(labels, arrival, positions[:, 1])
+    nothing = np.zeros((len(records), readout.planes), np.float32)
+    unturned = Turns(positions, reverse, nothing, int((echo == 0).sum()))
     if not alternates(records):
         warn("have one polarity, and get no ghost correction; if they alternate, set IS_REVERSE")
         return unturned
-    arrival = np.array([line.number for line in records])
-    shots = list(dict.fromkeys(filter(None, (records[row].shot for row in arrival.argsort()))))
     found = _navigations(shots, readout, parts[0].lines.coils, warn)
     if not (usable := list(filter(None, found))):
         return unturned
 
-    places = {shot: place for place, shot in enumerate(shots)}
-    labels = np.array([places[line.shot] for line in records if line.shot])
-    echo = _echo_numbers(labels, arrival, positions[:, 1])
     best = max(usable, key=lambda each: each.agreement)
     rows = {navigation: row for row, navigation in enumerate(usable)}
     sources = np.array([rows[navigation or best] for navigation in found])[labels]

@@ -37,6 +37,8 @@ class Trains:
 
     def __init__(self, siemens: bool, buffer_limit: int) -> None:
         self.navigator_count = 0
+        self.calibration: str | None = None
+        """EPI or FLASH, once a line is flagged as calibration."""
         self.anchor: float | None = None
         """The phase between the polarities in the scan's first shot."""
         self._siemens, self._buffer_limit = siemens, buffer_limit
@@ -70,7 +72,10 @@ class Trains:
         shot.repetition = head.idx.repetition
         echoes, dwell, first = _echoes(head, self._siemens), dwell_of(head), self._line_count
         self._line_count += len(run)
-        rows = zip(run.counters(), run.flagged(flags.REVERSE).tolist(), strict=True)
+        polarities = run.flagged(flags.REVERSE).tolist()
+        if flagged:
+            self.calibration = "EPI" if any(polarities) else self.calibration or "FLASH"
+        rows = zip(run.counters(), polarities, strict=True)
         return [
             Line(z, y, average, flagged, echoes[reverse], dwell, shot, number)
             for number, ((y, z, average), reverse) in enumerate(rows, first)

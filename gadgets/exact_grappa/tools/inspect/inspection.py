@@ -16,6 +16,7 @@ from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.replay import counted
 from exact_grappa.mrd.multiband import Reference
 from exact_grappa.mrd.prescan import Prescan
+from exact_grappa.mrd.sorter import Sorter
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
 
@@ -44,6 +45,20 @@ class Form:
     """None unless several slices are excited together."""
 
 
+@dataclass(frozen=True)
+class Epi:
+    """The echo trains of an EPI scan."""
+
+    ramps_us: tuple[float, float, float] | None
+    """Up, flat top and down. None if the samples are evenly spaced."""
+    shots: int
+    """In the first volume."""
+    navigators: int
+    """In the whole scan."""
+    calibration: str | None
+    """EPI or FLASH."""
+
+
 @dataclass
 class Inspection:
     """As much as was understood. docs/reference/scans.md describes each field."""
@@ -55,6 +70,7 @@ class Inspection:
     volumes: int = 0
     counters: dict[str, int] = field(default_factory=dict)
     slice_groups: list[tuple[int, ...]] = field(default_factory=list)
+    epi: Epi | None = None
     set_aside: dict[str, int] = field(default_factory=dict)
     forms: dict[Form, int] = field(default_factory=dict)
     """With the number of volumes of each."""
@@ -107,10 +123,20 @@ def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> F
     return _form(pending, layout)
 
 
+def _epi(sorter: Sorter, shots: int) -> Epi | None:
+    if not (sorter.trains and sorter.readout):
+        return None
+    ramps = sorter.readout.ramps
+    times = (ramps.up, ramps.flat, ramps.down) if ramps else None
+    return Epi(times, shots, sorter.trains.navigator_count, sorter.trains.calibration)
+
+
 def _read(found: Inspection, intake: Intake, messages: Iterable[object]) -> None:
     seen: dict[str, set[int]] = {}
+    shots = 0
     try:
         for pending in intake.volumes(messages):
+            shots = shots or (pending.volume.turns.trains if pending.volume.turns else 0)
             if form := _fitted_form(pending, intake, found):
                 found.forms[form] = found.forms.get(form, 0) + 1
                 found.volumes += 1
@@ -123,6 +149,7 @@ def _read(found: Inspection, intake: Intake, messages: Iterable[object]) -> None
                     found.slice_groups.append(acs.slices)
             del pending
     finally:
+        found.epi = _epi(intake.sorter, shots)
         found.coils = intake.sorter.coils or None
         found.noise_lines = intake.sorter.prescan.line_count
         found.set_aside = dict(sorted(intake.sorter.set_aside.items()))

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from exact_grappa.tools.inspect.inspection import Form, Inspection
+from exact_grappa.tools.inspect.inspection import Epi, Form, Inspection
 
 _MOST_FORMS = 4
 _MOST_GROUPS = 4
@@ -22,6 +22,8 @@ def as_json(found: Inspection) -> str:
     """Return one JSON object."""
     forms = [{"volumes": count, **asdict(form)} for form, count in found.forms.items()]
     whole = {"ok": not found.problems, **vars(found), "forms": forms}
+    if epi := whole.pop("epi"):
+        whole["epi"] = asdict(epi)
     if not found.slice_groups:
         del whole["slice_groups"]
         for form in forms:
@@ -50,6 +52,14 @@ def _form_rows(form: Form) -> Iterator[tuple[str, str]]:
     yield "noise", _NOISE[form.noise_source] + samples
 
 
+def _epi_rows(epi: Epi) -> Iterator[tuple[str, str]]:
+    shots = f"{epi.shots} shot{'s' * (epi.shots != 1)} a volume" if epi.shots else ""
+    calibration = f"{epi.calibration} calibration" if epi.calibration else ""
+    yield "EPI", ", ".join(filter(None, (shots, f"{epi.navigators} navigators", calibration)))
+    ramps = "ramps of {0:g} and {2:g} us around a flat top of {1:g} us"
+    yield "readout", ramps.format(*epi.ramps_us) if epi.ramps_us else "evenly sampled"
+
+
 def _rows(found: Inspection) -> Iterator[tuple[str, str]]:
     if found.encoded_matrix and found.recon_matrix:
         matrices = f"{_times(found.encoded_matrix)} encoded, {_times(found.recon_matrix)}"
@@ -58,6 +68,8 @@ def _rows(found: Inspection) -> Iterator[tuple[str, str]]:
         yield "noise lines", str(found.noise_lines)
         aside = ", ".join(f"{count} {kind}" for kind, count in found.set_aside.items())
         yield "set aside", aside or "none"
+    if found.epi:
+        yield from _epi_rows(found.epi)
     if found.volumes:
         varied = ", ".join(
             f"{count} {name}s" for name, count in found.counters.items() if count > 1

@@ -59,6 +59,8 @@ class Refitter:
         rows = {fingerprint: row for row, fingerprint in enumerate(_fingerprints(lines))}
         own = _fingerprints(self._pending.acs.lines)
         self._rows = np.array([rows.get(fingerprint, -1) for fingerprint in own])
+        correlation = self._pending.noise.correlation
+        self._root = correlation and correlation.root()
         self._once_more = self._noisy(lines, self._variance, np.random.default_rng([seed, 1]))
 
     def _noisy(self, lines: Lines, variance: Reals, rng: np.random.Generator) -> Lines:
@@ -66,7 +68,8 @@ class Refitter:
             self._pending.noise.covariance,
             self._fitted.volume.model.plane_variance,
         )
-        return _plus(lines, noise_lines(lines.positions, variance, profile, covariance, rng))
+        noise = noise_lines(lines.positions, variance, profile, covariance, rng, self._root)
+        return _plus(lines, noise)
 
     def noisy_lines(self, rng: np.random.Generator) -> tuple[Lines, Lines]:
         """Return the volume's lines and the ACS. Lines in both get the same noise."""

@@ -9,6 +9,7 @@ import numpy as np
 from exact_grappa.common.threads import in_parallel, slabs, thread_count, working
 from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, real_dot
 from exact_grappa.core.coils.prewhitening import square_root
+from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
@@ -25,10 +26,12 @@ def noise_lines(
     profile: Reals,
     covariance: Complexes,
     rng: np.random.Generator,
+    root: Correlation | None = None,
 ) -> Lines:
     """Return circular noise for (line, 2) `positions`, of (line,) `variance` times `covariance`.
 
     It is drawn in hybrid space, to save the readout's FFT, with the (x,) `profile` as its spectrum.
+    `root` is that of its correlation along x.
     """
     planes, coils = len(profile), len(covariance)
     colour = (square_root(covariance).T / np.sqrt(2)).astype(np.complex64)
@@ -36,6 +39,8 @@ def noise_lines(
     for run in slabs(len(positions), planes * coils * 8):
         white = rng.standard_normal((planes * (run.stop - run.start), 2 * coils), np.float32)
         piece = (white.view(np.complex64) @ colour).reshape(planes, -1, coils)
+        if root:
+            piece = root.applied(piece, positions[run])
         as_real(piece)[...] *= np.sqrt(np.outer(profile, variance[run])[..., None]).astype(
             np.float32
         )
@@ -60,11 +65,10 @@ def within_memory(bytes_each: int) -> AbstractContextManager[None]:
 def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
     """Hold a (z, y, x) `noise` map against replicas of a linear model, which need no signal."""
     positions, variance = np.argwhere(model.sampling.mask), model.sampling.variance
+    variance, root = variance[model.sampling.mask], model.correlation and model.correlation.root()
 
     def replica(rng: np.random.Generator) -> Complexes:
-        lines = noise_lines(
-            positions, variance[model.sampling.mask], model.plane_variance, model.covariance, rng
-        )
+        lines = noise_lines(positions, variance, model.plane_variance, model.covariance, rng, root)
         return reconstruct_image(model, lines)
 
     tally = Tally(noise)
