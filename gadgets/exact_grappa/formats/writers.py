@@ -20,6 +20,8 @@ from exact_grappa.mrd.images import image_parts
 GROUP = "dataset"
 _BATCH_BYTES = 2**22
 _BATCH_MESSAGES = 128
+_CHUNK_BYTES = 2**19
+_IMAGES_IN_A_CHUNK = 8
 
 Rows = dict[str, NDArray[Any]]
 """What one message adds to each dataset in the group, as an array of length 1."""
@@ -30,7 +32,9 @@ def _chunks(row: NDArray[Any]) -> tuple[int, ...] | bool:
         return (_BATCH_MESSAGES,)
     if not row.size:
         return True
-    return row.shape if row.nbytes <= _BATCH_BYTES else (1, 1, 1, *row.shape[-2:])
+    if row.nbytes > _BATCH_BYTES:
+        return (1, 1, 1, *row.shape[-2:])
+    return (min(_IMAGES_IN_A_CHUNK, max(1, _CHUNK_BYTES // row.nbytes)), *row.shape[1:])
 
 
 def _extend(group: h5py.Group, name: str, rows: list[NDArray[Any]]) -> None:

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Reals, as_real, centred, groups
+from exact_grappa.core.arrays import Complexes, Reals, as_real, centred, groups, mix
 from exact_grappa.core.kspace.grid import Axis
 
 RESOLUTION = 24
 """The most nodes along an axis."""
 _INTERVALS_PER_RUN = 4
 """Short runs skip most zeros of the matrix; long ones save calls."""
+_FEW_VALUES = 2**17
+"""For so few, one call with all the zeros is quicker."""
 
 
 class Run(NamedTuple):
@@ -44,6 +46,8 @@ class LinearInterpolation:
 
     def of(self, values: Complexes) -> Complexes:
         """Return (..., voxel, n) from the values at the nodes, (..., node, n)."""
+        if values[..., 0, :].size * len(self.matrix) < _FEW_VALUES:
+            return mix(self.matrix, values, values.ndim - 2)
         real = as_real(values)
         result = np.empty((*real.shape[:-2], len(self.matrix), real.shape[-1]), real.dtype)
         for run in self.runs:

@@ -100,15 +100,23 @@ class ProjectedWeights:
         self._weights = as_real(stacked.reshape(-1, coils) @ projection).reshape(nodes * taps, -1)
         self._factors = (along_x[:, :, None] * waves[:, None]).reshape(len(waves), -1)
         self._first, self._width = taps * (along_x > 0).argmax(axis=1), 2 * taps
+        # With few planes, their own weights take little more room than those of the nodes.
+        self._by_plane = len(waves) <= 2 * nodes * taps
+        if self._by_plane:
+            self._weights = self._interpolated(slice(None))
 
-    def at(self, planes: slice) -> tuple[Complexes, list[Complexes]]:
-        """Return the projection itself, and each block's weights: (x, input, channel)."""
+    def _interpolated(self, planes: slice) -> Reals:
         first, factors = self._first[planes], self._factors[planes]
         weights = np.empty((len(first), self._weights.shape[1]), np.float32)
         ends = [*(np.flatnonzero(np.diff(first)) + 1).tolist(), len(first)]
         for start, stop in zip([0, *ends], ends, strict=False):  # Planes between the same nodes.
             near = slice(first[start], first[start] + self._width)
             np.matmul(factors[start:stop, near], self._weights[near], out=weights[start:stop])
-        whole = weights.view(np.complex64).reshape(len(first), -1, self.projection.shape[-1])
+        return weights
+
+    def at(self, planes: slice) -> tuple[Complexes, list[Complexes]]:
+        """Return the projection itself, and each block's weights: (x, input, channel)."""
+        weights = self._weights[planes] if self._by_plane else self._interpolated(planes)
+        whole = weights.view(np.complex64).reshape(len(weights), -1, self.projection.shape[-1])
         projection, *blocks = np.split(whole, self._starts, axis=1)
         return projection, blocks

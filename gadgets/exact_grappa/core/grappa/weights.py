@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy.linalg
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.threads import for_each, slabs
@@ -21,6 +20,7 @@ from exact_grappa.core.arrays import (
     distinct_rows,
     phasors,
 )
+from exact_grappa.core.cholesky import Cholesky
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.grappa.gram import Grams, placement_weights
 from exact_grappa.core.grappa.links import Links
@@ -86,29 +86,6 @@ def _right_side(gram: Complexes, target: int, sources: Ints) -> Complexes:
     """Return its right side, (source * tap * coil in, coil out)."""
     taps = (len(gram) + 1) // 2
     return gram[taps - 1 + centred(taps), sources[:, None], target].reshape(-1, gram.shape[-1])
-
-
-class _Ridge:
-    """Normal equations with a Tikhonov weight, factored."""
-
-    def __init__(self, matrix: Complexes, regularization: float) -> None:
-        self._shift = regularization * np.trace(matrix).real / len(matrix) or 1
-        matrix = matrix.copy()
-        matrix[np.diag_indices(len(matrix))] += self._shift
-        # The transpose is the conjugate in Fortran order, which LAPACK factors without a copy.
-        self._factor = scipy.linalg.cho_factor(
-            matrix.T, lower=True, overwrite_a=True, check_finite=False
-        )
-
-    def solve(self, right: Complexes) -> Complexes:
-        """Return the solution, (unknown, coil out)."""
-        return scipy.linalg.cho_solve(self._factor, right.conj(), check_finite=False).conj()
-
-    def determined(self) -> float:
-        """Return the fit's degrees of freedom for each unknown, the mean of e / (e + shift)."""
-        factor = (self._factor[0] * self._shift**-0.5).astype(np.complex64)
-        inverse = np.triu(scipy.linalg.lapack.ctrtri(factor, lower=True, overwrite_c=True)[0].T)
-        return max(0, 1 - float(np.vdot(inverse, inverse).real) / len(inverse))
 
 
 def _unweighted_links(
@@ -205,14 +182,18 @@ def fit_group_links(
                 least = _UNDERDETERMINED_REGULARIZATION
                 underdetermined.append(index)
             matrix = _normal_matrix(gram, slots[1:])
+            mean_eigenvalue = np.trace(matrix).real / len(matrix)
             right = np.hstack([_right_side(own, slots[0], slots[1:]) for own in of_slices])
             unblipped = phasors(slopes, layout.neighbourhoods[index].offsets[:, 1])
             for ring, start in starts[index].items():
-                ridge = _Ridge(matrix, max(regularization.weights[ring], least))
+                shift = max(regularization.weights[ring], least) * mean_eigenvalue or 1
+                ridge = Cholesky(matrix, shift)
                 solution = ridge.solve(right)
                 if index == commonest:
                     gain = lines_in_ring[ring] * np.vdot(solution, solution).real
-                    shares.append((ridge.determined(), gain or 1))
+                    # The degrees of freedom for each unknown: the mean of e / (e + shift).
+                    determined = max(0, 1 - shift * ridge.inverse_trace() / len(matrix))
+                    shares.append((determined, gain or 1))
                 solution = solution.reshape(-1, taps, channels, count, channels)
                 solution = solution.transpose(3, 0, 1, 4, 2) * unblipped[..., None, None, None]
                 for own, found in zip(weights, prewhitening.unwhitened(solution), strict=True):

@@ -6,9 +6,18 @@ import numpy as np
 import scipy.fft
 
 from exact_grappa.common.threads import in_parallel, slabs
-from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, as_real, distinct_rows, groups
+from exact_grappa.core.arrays import (
+    Bools,
+    Complexes,
+    Ints,
+    Reals,
+    centred,
+    distinct_rows,
+    groups,
+    phasors,
+)
 
-_ROW_PADDING = 8
+_RUN_BYTES = 2**21
 
 
 def to_planes(
@@ -25,27 +34,20 @@ def to_planes(
     and its central `planes` are kept. The result is `scale` times the plain sum of the samples, or
     of their conjugates.
     """
-    lines, coils, count = samples.shape
-    start, left = first % length, planes // 2
-    head = min(count, length - start)
+    lines, coils, _ = samples.shape
+    left = planes // 2
+    factors = scale * phasors(centred(planes) * first % length, np.array([1 / length]))
+    factors = factors.astype(np.complex64)[..., None]
     result = np.empty((planes, lines, coils), np.complex64)
-    # A few lines at a time keep the FFT and the transposition in the cache.
-    runs = slabs(lines, coils * length * 8, 2**19)
-    # Rows of a power of two in length would all compete for the same few places in it.
-    scratch = np.empty((runs[0].stop, coils, length + _ROW_PADDING), np.complex64)
-    for run in runs:
-        spectrum = scratch[: run.stop - run.start, :, :length]
-        if count < length:
-            spectrum[...] = 0
-        spectrum[..., start : start + head] = samples[run, :, :head]
-        spectrum[..., : count - head] = samples[run, :, head:]
-        if conjugated:
-            np.conjugate(spectrum, out=spectrum)
-        profile = scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True)
-        result[:left, run] = profile[..., length - left :].transpose(2, 0, 1)
-        result[left:, run] = profile[..., : planes - left].transpose(2, 0, 1)
+    # An odd number of lines keeps the planes from competing for the same few places in the cache.
+    step = (_RUN_BYTES // (coils * length * 8)) | 1
     with np.errstate(invalid="ignore", over="ignore"):  # Callers name bad samples.
-        as_real(result)[...] *= np.float32(scale)
+        for run in (slice(start, start + step) for start in range(0, lines, step)):
+            spectrum = samples[run].astype(np.complex64, copy=False)
+            spectrum = (spectrum.conj() if conjugated else spectrum).transpose(2, 0, 1)
+            profile = scipy.fft.ifft(spectrum, length, axis=0, norm="forward")
+            np.multiply(profile[length - left :], factors[:left], out=result[:left, run])
+            np.multiply(profile[: planes - left], factors[left:], out=result[left:, run])
     return result
 
 
