@@ -56,6 +56,7 @@ nav:
   - Reference:
       - File formats: reference/formats.md
       - Scans: reference/scans.md
+      - Simultaneous multi-slice: reference/multi-slice.md
       - Noise: reference/noise.md
       - Settings: reference/settings.md
       - Output: reference/output.md

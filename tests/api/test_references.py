@@ -41,6 +41,22 @@ def test_a_saved_model_has_the_noise_of_its_impulse_responses(tmp_path):
     assert eg.region_noise(model, region, part="real") == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda arrays: {"multiband": [1]}, "target names a line that mask marks as acquired"),
+        (lambda arrays: {"target": arrays["target"] // 2 * 2}, "target must name every line"),
+    ],
+)
+def test_a_model_file_rewrites_all_acquired_lines_or_none(tmp_path, edit, cause):
+    eg.save_model(fit(), path := tmp_path / "model.npz")
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    np.savez(path, **arrays | edit(arrays))
+    with pytest.raises(eg.ExactGrappaError, match=cause):
+        eg.load_model(path)
+
+
 def test_fill_gives_the_slice_alone():
     stack = replace(STACK, size=(24, 12), reference_lines=20, coils=16)
     kspace, references = stack.collapsed(range(3)), stack.kspace[:, :, stack.central]

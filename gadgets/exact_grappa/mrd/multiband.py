@@ -9,6 +9,7 @@ import ismrmrd
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError
+from exact_grappa.common.limits import check_limit
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
@@ -21,6 +22,7 @@ from exact_grappa.mrd.separate import apart
 from exact_grappa.mrd.sorter import Finished, Sorter
 from exact_grappa.mrd.volume import AcsLines, Lost, Volume, VolumeError
 
+_MOST_SLICES = 512
 _NOT_COLLAPSED = (
     "the multiband factor is {}, but no repetition has fewer slices than the single-band "
     "references: either those or the collapsed lines are missing. If the scan is not "
@@ -101,6 +103,8 @@ class SliceSeparation:
         self._single_band: dict[int, _SingleBand] = {}
         self._groups: dict[int, list[Reference]] = {}
         """By the slice counter of the collapsed lines."""
+        self._counters: set[int] = set()
+        """Those that collapsed lines have had, also of volumes that were left out."""
         self._single_band_passes = 0
         self._has_collapsed = False
 
@@ -112,14 +116,14 @@ class SliceSeparation:
         value, signed = self._header.encodings[0].fov_shift, not self._header.is_siemens
         return StatedShift(value, "the header", signed, bool(value), sign)
 
-    def _check_counts(self, collapsed: int) -> None:
-        slices = len(self._single_band)
+    def _check_counts(self) -> None:
+        slices, collapsed = len(self._single_band), len(self._counters)
+        check_limit("the number of single-band references", slices, _MOST_SLICES)
         if slices != collapsed * self._factor:
-            fitting = f"multiband={slices // collapsed}" if slices % collapsed == 0 else "multiband"
+            remedy = f". If not, set multiband={slices // collapsed}" * (slices % collapsed == 0)
             raise ExactGrappaError(
                 f"the multiband factor is {self._factor}, but there are single-band references of "
-                f"{slices} slices, and collapsed lines of {collapsed}; if none is missing, set "
-                + fitting
+                f"{slices} slices, and collapsed lines of {collapsed}; some may be missing" + remedy
             )
 
     def _confirm(self, volumes: list[Volume]) -> None:
@@ -214,13 +218,12 @@ class SliceSeparation:
         return replace(volume, key=key, head=head, lines=lines, acs=None), reference
 
     def _separated(self, items: list[Finished]) -> Iterator[Pair | Lost]:
-        is_first = not self._has_collapsed
         screened = [self._screen(volume) for volume in self._collapsed(items)]
         screened += [item for item in items if isinstance(item, Lost)]
         volumes = [item for item in screened if isinstance(item, Volume)]
-        if volumes and is_first:
-            self._check_counts(len({item.key.slice for item in screened}))
         if any(volume.key.slice not in self._groups for volume in volumes):
+            self._counters |= {item.key.slice for item in screened}
+            self._check_counts()
             self._confirm(list({volume.key.slice: volume for volume in volumes[::-1]}.values()))
         yield from (item for item in screened if isinstance(item, Lost))
         self.extra_volumes += (self._factor - 1) * len(volumes)
