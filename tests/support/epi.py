@@ -135,7 +135,7 @@ class Epi:
     def _hybrid(self):
         return fft(self.truth, (1, 2))
 
-    def _shot(self, z, ys, flags, rng, **fields):
+    def shot(self, z, ys, flags, rng, **fields):
         draws = np.random.default_rng([z, ys[0], flags]).uniform(-1, 1, 5) * self.variation
         *ghost, drift = self.errors * (1 + draws[:4])
         x = (np.arange(self.shape[2]) - self.shape[2] // 2) / self.shape[2]
@@ -157,7 +157,7 @@ class Epi:
         )
         y = [at for at in y if at >= self.skipped]
         shots = [(at, y[shot :: self.shots]) for at in z for shot in range(self.shots)]
-        return [line for shot in shots for line in self._shot(*shot, 0, rng, **counters)]
+        return [line for shot in shots for line in self.shot(*shot, 0, rng, **counters)]
 
     def _reference(self, rng):
         z, y = (
@@ -167,7 +167,7 @@ class Epi:
         if self.calibration == "epi":
             step = self.steps[1]
             return [
-                a for at in z for s in range(step) for a in self._shot(at, y[s::step], ONLY, rng)
+                a for at in z for s in range(step) for a in self.shot(at, y[s::step], ONLY, rng)
             ]
         fields = {"even": True, "encoding_space_ref": int(self.calibration.endswith("1"))}
         lines = [(i, j) for i in z for j in y] if self.calibration else []

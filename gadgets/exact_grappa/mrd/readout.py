@@ -286,7 +286,7 @@ def _ramp_matrix(readout: Readout, reverse: bool) -> Complexes:
     if readout.window:
         weights = weights * readout.window(q / ramps.resolution)
     matrix = phasors(centred(readout.planes) / readout.planes, q) * weights @ matrix
-    matrix = matrix.conj() if readout.conjugated else matrix
-    # The receiver follows an off-centre slice as if the flat top went on. Gadgetron's sign.
-    matrix = matrix * np.exp(2j * np.pi * readout.offset * ramps.positions()[1])
-    return np.ascontiguousarray(matrix.conj()[:, ::-1] if reverse else matrix, np.complex64)
+    # The receiver follows an off-centre slice as if the flat top went on.
+    matrix = matrix * np.exp(-2j * np.pi * readout.offset * ramps.positions()[1])
+    matrix = matrix.conj()[:, ::-1] if reverse else matrix
+    return np.ascontiguousarray(matrix.conj() if readout.conjugated else matrix, np.complex64)

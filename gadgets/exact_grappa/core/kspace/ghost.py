@@ -18,6 +18,7 @@ _OBJECT = 2.5
 _SLOPES_PER_PLANE = 8
 _SIGNIFICANT = 4
 """In standard errors."""
+_LEAST_MISFIT = 0.005
 
 
 def _wrapped(angle: float) -> float:
@@ -84,6 +85,15 @@ class Navigation:
     def steadiness(self) -> float:
         """How alike the echoes of one polarity are, from 0 to 1."""
         return float(abs(self.drift.sum()))
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether the polarities agree far better with one of them flipped along x."""
+        if 1 - self.agreement < 3 * (1 - self.steadiness) * (len(self.reverse) > 2) + _LEAST_MISFIT:
+            return False
+        flipped = self.echoes[(len(self.ghost) // 2 - centred(len(self.ghost))) % len(self.ghost)]
+        other = Navigation.of(np.where(self.reverse[:, None], flipped, self.echoes), self.reverse)
+        return 1 - other.agreement < (1 - self.agreement) / 2
 
     @property
     def constant(self) -> float:

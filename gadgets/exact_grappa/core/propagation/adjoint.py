@@ -21,7 +21,7 @@ _SLAB_BYTES = 2**25
 def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
     """Return h for (z, y, x) weights on some planes, (plane, acquired line, coil) complex128.
 
-    It includes the receiver's filter, and so acts on noise that is the same in every plane.
+    It includes the profile along x, and so acts on noise of one size in every plane.
     """
     grid, links, mask = model.grid, model.links, model.sampling.mask
     y, z = (centred(axis.size) % axis.padded for axis in (grid.y, grid.z))
@@ -46,13 +46,27 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
     return response * np.sqrt(model.plane_variance[planes, None, None])
 
 
+def _correlated_power(model: Model, h: Complexes, planes: Ints) -> float:
+    """Return E|T|^2 for h on some planes, where a line's noise is correlated between them."""
+    assert model.correlation
+    mask = model.sampling.mask
+    shared = model.correlation.applied(h.conj(), np.argwhere(mask), planes)[planes]
+    return float(
+        (model.sampling.variance[mask][:, None] * h @ model.covariance * shared).sum().real
+    )
+
+
 def sum_moments(model: Model, weights: Complexes) -> tuple[float, complex]:
     """Return E|T|^2 and E[T^2] for the noise T in the image summed with (z, y, x) `weights`."""
     grid, used = model.grid, np.flatnonzero(weights.any(axis=(0, 1)))
     variance = model.sampling.variance[model.sampling.mask][:, None]
 
+    whole = np.empty((len(used) * bool(model.correlation), len(variance), model.coils), complex)
+
     def moments(run: slice) -> tuple[float, complex]:
         h = _response(model, weights, used[run])
+        if model.correlation:
+            whole[run] = h
         power = float(np.vdot(h, variance * h @ model.covariance).real)
         if model.pseudo_covariance is None:
             return power, 0
@@ -61,7 +75,8 @@ def sum_moments(model: Model, weights: Complexes) -> tuple[float, complex]:
 
     runs = slabs(len(used), grid.y.padded * grid.z.padded * model.coils * 16, _SLAB_BYTES)
     powers, pseudos = np.reshape(list(in_parallel("region", moments, runs)), (-1, 2)).T
-    return float(powers.sum().real), complex(pseudos.sum())
+    power = _correlated_power(model, whole, used) if model.correlation else powers.sum().real
+    return float(power), complex(pseudos.sum())
 
 
 def _plane_image(model: Model, samples: Complexes, plane: int) -> Complexes:
@@ -82,7 +97,12 @@ def voxel_moments(model: Model, voxel: tuple[int, int, int]) -> tuple[Complexes,
     weights[voxel], plane = 1, voxel[2]
     h = _response(model, weights, np.array([plane]))[0]
     h *= model.sampling.variance[model.sampling.mask][:, None]
-    covariance[..., plane] = _plane_image(model, h.conj() @ model.covariance.T, plane)
+    shared, planes = (h.conj() @ model.covariance.T)[None], np.array([plane])
+    if model.correlation:
+        shared = model.correlation.applied(shared, np.argwhere(model.sampling.mask), planes)
+        planes = np.arange(model.grid.planes)
+    for other, samples in zip(planes.tolist(), shared, strict=True):
+        covariance[..., other] = _plane_image(model, samples, other)
     if model.pseudo_covariance is not None:
         mirror = int(mirrored(model.grid.planes)[plane])
         pseudo[..., mirror] = _plane_image(model, h @ model.pseudo_covariance, mirror)

@@ -64,7 +64,10 @@ def _navigations(
         elif max(navigation.agreement, navigation.steadiness) < navigation.chance:
             navigation = None
             warn("have navigators without signal; where these show an object, expect ghosts")
-        elif navigation.agreement < _LEAST_AGREEMENT * navigation.steadiness:
+        elif (
+            navigation.agreement < _LEAST_AGREEMENT * navigation.steadiness
+            or navigation.is_mirrored
+        ):
             warn(
                 "have navigators whose two polarities do not match, so expect ghosts; check the "
                 "timing, and that reversed lines are flagged so and stored in time order"

@@ -106,8 +106,8 @@ def _check_stored(ramps: Ramps, points: Reals) -> None:
         )
 
 
-def _doubts(encoding: Encoding, ramps: Ramps | None, dwell: float) -> Iterator[str]:
-    stated = dict(encoding.timing)
+def _doubts(encoding: Encoding, readout: Readout) -> Iterator[str]:
+    stated, ramps, dwell = dict(encoding.timing), readout.ramps, readout.dwell
     if ramps is None:
         if not (states_ramps(encoding) or (stated and not stated.get("rampUpTime"))):
             yield (
@@ -125,6 +125,11 @@ def _doubts(encoding: Encoding, ramps: Ramps | None, dwell: float) -> Iterator[s
         yield (
             f"the header's dwellTime is {ramps.dwell:g} us and the lines' is {dwell:g} us; the "
             "first is used to regrid, and the second to scale the noise"
+        )
+    if not readout.conjugated and 2 * np.pi * abs(readout.offset * ramps.positions()[1]).max() > 1:
+        yield (
+            "the slice is off centre along the readout, and the ramps' samples are corrected for a "
+            "receiver of constant frequency; if this scanner's is not, the image is blurred along x"
         )
 
 
@@ -155,5 +160,6 @@ def epi_readout(
         readout = replace(readout, fov=factor * encoding.recon.fov[2])
     else:
         readout = Readout.of(encoding, even, dwell, conjugated)
-    doubt = ". Also, ".join(filter(None, (readout.doubt, *_doubts(encoding, ramps, dwell))))
-    return replace(readout, doubt=doubt, echo=echo, epi=True, ramps=ramps)
+    readout = replace(readout, echo=echo, epi=True, ramps=ramps)
+    doubts = filter(None, (readout.doubt, *_doubts(encoding, readout.at(head))))
+    return replace(readout, doubt=". Also, ".join(doubts))
