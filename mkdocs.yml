@@ -46,6 +46,8 @@ nav:
   - Tutorial: index.md
   - How to:
       - View and export results: how-to/viewing.md
+      - Denoise a series: how-to/denoising.md
+      - Simulate scans: how-to/simulate.md
       - Replay many scans: how-to/batch.md
       - Verify the maps: how-to/verify.md
       - Plan a protocol: how-to/plan.md

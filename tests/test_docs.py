@@ -71,6 +71,8 @@ def run_console(text):
 
 @each_of(filter(examples, PAGES))
 def test_examples_give_their_stated_results(page, tmp_path, monkeypatch, capsys):
+    if "from dipy" in page.read_text():
+        pytest.importorskip("dipy", reason="DIPY is no dependency; `pip install dipy` runs this")
     monkeypatch.chdir(tmp_path)
     names, results = {}, []
     for language, code in examples(page):

@@ -55,7 +55,7 @@ def command(
     check_outputs(files, force, [result])
     for fault in content.known_faults():
         report(logging.WARNING, fault)
-    if not all(each.stack.oriented for each in files.values() if each.name.endswith(".nii.gz")):
+    if not all(each.stack.oriented for each in files.values()):
         report(
             logging.WARNING,
             "the scan gives no directions: the files overlay each other, but have no patient "
