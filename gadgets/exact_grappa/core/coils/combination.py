@@ -45,7 +45,11 @@ class VoxelSlab:
 
     def combine(self, spectra: Complexes) -> Complexes:
         """Return the (x, y, z) image of `spectra`, as `coil_images` takes them."""
-        return np.einsum("xyzl,xyzl->xyz", self.vectors(), coil_images(spectra, self.grid))
+        return self.of_coils(coil_images(spectra, self.grid))
+
+    def of_coils(self, images: Complexes) -> Complexes:
+        """Return the (x, y, z) image of (x, y, z, coil) images."""
+        return np.einsum("xyzl,xyzl->xyz", self.vectors(), images)
 
     def in_channels(self, matrices: Complexes) -> Complexes:
         """Return the matrices of forms as they are: the channels are the coils."""
@@ -87,7 +91,13 @@ class InterpolatedSlab:
 
     def combine(self, spectra: Complexes) -> Complexes:
         """Return the (x, y, z) image of `spectra`, as `coil_images` takes them."""
-        images = self.grid.oriented(coil_images(spectra, self.grid))
+        return self._of_channels(self.grid.oriented(coil_images(spectra, self.grid)))
+
+    def of_coils(self, images: Complexes) -> Complexes:
+        """Return the (x, y, z) image of (x, y, z, coil) images."""
+        return self._of_channels(self.grid.oriented(images) @ self.projection[:, None])
+
+    def _of_channels(self, images: Complexes) -> Complexes:
         total = np.einsum("xoil,xoil->xoi", self.interpolation.of(self.nodes), images)
         return self.grid.oriented(total * self.scale)
 

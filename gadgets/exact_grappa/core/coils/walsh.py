@@ -9,6 +9,7 @@ from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import (
     Complexes,
     Reals,
+    as_real,
     centred,
     mix,
     phasors,
@@ -130,14 +131,16 @@ def _taper(count: int, peak: float) -> Reals:
 
 def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
     """Return blurred coil images at the nodes, (x node, y node, z node, coil) complex128."""
-    count, images = min(grid.planes, RESOLUTION), acs.data.astype(complex)
+    count, images = min(grid.planes, RESOLUTION), acs.data
     if count < grid.planes:
         # An echo off centre turns the phase along x, and a blur would cancel it.
-        slope = np.angle(np.vdot(images[:-1], images[1:]))
-        images *= np.exp(-1j * slope * centred(grid.planes))[:, None, None, None]
+        peak = abs(as_real(images)).max() or 1  # Squares can leave float32's range.
+        rows = images.reshape(grid.planes, 1, -1) * (1 / peak)
+        slope = np.angle((rows[1:] @ rows[:-1].conj().swapaxes(1, 2)).sum(dtype=complex))
+        rows *= np.exp(-1j * slope * centred(grid.planes)).astype(np.complex64)[:, None, None]
         # The readout does not fold over, so its blur must not wrap around.
         distance = node_positions(grid.planes)[:, None] - grid.x.positions
-        images = mix(np.maximum(0, 1 - abs(distance) * count), images, 0)
+        images = mix(np.maximum(0, 1 - abs(distance) * count), rows.reshape(images.shape), 0)
     for axis, lines, peak in zip((1, 2), (grid.z.lines, grid.y.lines), acs.echo, strict=True):
         size = images.shape[axis]
         transform = phasors(node_positions(lines), centred(size))

@@ -68,7 +68,8 @@ class Grams:
         left, right = (scipy.fft.fft(side, axis=0, overwrite_x=True) for side in (left, right))
         left = np.conjugate(left, out=left).transpose(2, 0, 3, 1)
         waves = _real_waves(self._taps, -np.arange(len(at)) / len(at)) / len(at)
-        pairs = np.zeros((count, len(waves), coils, span + 1, coils), complex)
+        pairs = np.empty((count, len(waves), coils, span + 1, coils), complex)
+        pairs[max(0, count - span) :] = 0
 
         def multiply(line: int) -> None:
             following = right[:, :, line : line + span + 1]

@@ -98,26 +98,26 @@ class NoiseShares:
         mask = sampling.mask
         positions = np.argwhere(mask)
         radius = _radius(positions, mask.shape)
-        radii, power, picked = [], [], []
-        for band in groups(np.floor(_BANDS_PER_OCTAVE * np.log2(radius) + 0.01).astype(int)):
-            rows = band[:: -(-len(band) // max(_FEWEST_LINES, _SAMPLES_PER_BAND // lines.planes))]
-            chosen = np.zeros_like(mask)
-            chosen[tuple(positions[rows].T)] = True
-            sample = lines.within(chosen)
-            white = np.tensordot(sample.slab(slice(None)), forward, 1)
-            white *= (sampling.variance[tuple(sample.positions.T)][:, None] ** -0.5).astype(
-                np.float32
-            )
-            radii.append(radius[rows].mean())
-            power.append(real_dot(white, white).mean(dtype=float) / prewhitening.channels)
-            picked.append(white)
+        most = max(_FEWEST_LINES, _SAMPLES_PER_BAND // lines.planes)
+        octaves = np.floor(_BANDS_PER_OCTAVE * np.log2(radius) + 0.01).astype(int)
+        bands = [rows[:: -(-len(rows) // most)] for rows in groups(octaves)]
+        band_of = np.full(mask.shape, -1)
+        for index, rows in enumerate(bands):
+            band_of[tuple(positions[rows].T)] = index
+        sample = lines.within(band_of >= 0)
+        band, variance = (each[tuple(sample.positions.T)] for each in (band_of, sampling.variance))
+        white = np.concatenate([np.tensordot(piece, forward, 1) for piece in sample.pieces], axis=1)
+        by_line = real_dot(white, white).mean(axis=0, dtype=float) / variance
+        power = np.bincount(band, by_line) / np.bincount(band) / prewhitening.channels
+        radii = [radius[rows].mean() for rows in bands]
         # A covariance of the wrong scale must not blur the image: no data is below its noise.
-        weakest = weakest_power(np.concatenate(picked[-2:], axis=1))
+        outer = band >= len(bands) - 2
+        weakest = weakest_power(white.compress(outer, axis=1) * variance[outer, None] ** -0.5)
         noise = max(min(weakest, level / peak**2), 1e-30)
         block = np.tensordot(acs.data, forward, 1)
         in_acs = real_dot(block, block).mean(axis=0, dtype=float)[acs.mask]
         in_acs /= prewhitening.channels * noise * np.median(sampling.variance[mask])
-        relative = np.maximum(1, np.array(power) / noise)
+        relative = np.maximum(1, power / noise)
         return cls(np.array(radii), relative, np.maximum(1, in_acs), acs.mask.shape)
 
     def for_mask(

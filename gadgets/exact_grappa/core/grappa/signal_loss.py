@@ -35,8 +35,7 @@ def share_that_loses_signal(model: Model, lines: Lines) -> float:
     spectra = filler_for(grid, model.links).spectra(lines, planes)
     spectra *= 1 / (abs(spectra[:, :, 0]).max() or 1)  # Squares can leave float32's range.
     images = coil_images(spectra, grid)
-    m = model.combination.slab(grid, planes).vectors()
-    kept = abs(np.einsum("...l,...l->...", m, images)) ** 2
+    kept = abs(model.combination.slab(grid, planes).of_coils(images)) ** 2
     whole = real_dot(images, images)
     # The combination rejects noise too, and that is no loss.
     noise = _noise_ceiling(abs(whole - kept), model.coils)

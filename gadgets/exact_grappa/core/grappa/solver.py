@@ -89,8 +89,9 @@ class Solver:
         if self._shares is None and self.settings.regularization is None:
             self.layout(sampling)  # A volume that cannot be filled must not fix the weights.
             level = self.compressed(covariance).diagonal().real.mean()
-            data = np.concatenate([acs.data for acs in self.references])
-            acs = AcsBlock(self.references[0].mask, data)
+            acs = self.references[0]
+            if self.collapsed:
+                acs = AcsBlock(acs.mask, np.concatenate([each.data for each in self.references]))
             self._shares = NoiseShares.measure(lines, sampling, acs, self.prewhitening, level)
 
     def _regularization(self, sampling: Sampling, layout: Layout) -> Regularization:

@@ -47,7 +47,7 @@ class AcsBlock:
     mask: Bools
     """(z, y): the lines of the box that exist."""
     data: Complexes
-    """(x, z, y, coil), zero where no line exists."""
+    """(x, z, y, coil), zero where no line exists. It may share its memory with lines."""
 
     @classmethod
     def from_lines(cls, lines: Lines, most: int | None = None) -> "AcsBlock":
@@ -56,7 +56,11 @@ class AcsBlock:
         lines = lines.subset(central_box(lines, most or _MOST_LINES_PER_AXIS[axes]))
         lines = lines.moved(-lines.positions.min(axis=0))
         mask = lines.mask(tuple(lines.positions.max(axis=0) + 1))
-        data = np.zeros((lines.planes, *mask.shape, lines.coils), np.complex64)
+        shape = lines.planes, *mask.shape, lines.coils
+        if np.array_equal(lines.positions, np.argwhere(np.ones_like(mask))):
+            samples = lines.slab(slice(None)) if lines.pieces[1:] else lines.pieces[0]
+            return cls(mask, samples.reshape(shape))
+        data = np.zeros(shape, np.complex64)
         z, y = lines.positions.T
         data[:, z, y] = lines.slab(slice(None))
         return cls(mask, data)
@@ -78,7 +82,7 @@ class AcsBlock:
     def lines(self) -> Lines:
         """Return the ACS as lines again."""
         flat = self.data.reshape(len(self.data), self.mask.size, -1)
-        return Lines(np.argwhere(self.mask), (np.compress(self.mask.ravel(), flat, axis=1),))
+        return Lines(np.argwhere(np.ones_like(self.mask)), (flat,)).subset(self.mask.ravel())
 
 
 def placements(acs: Bools, offsets: Ints) -> Ints:
