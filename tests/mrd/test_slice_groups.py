@@ -13,7 +13,7 @@ from exact_grappa.stages.intake import Intake
 from tests.support import twix
 from tests.support.multiband import Stack
 from tests.support.running import assert_close, run
-from tests.support.scans import BOTH, ONLY, changed, ifft, noted
+from tests.support.scans import BOTH, ONLY, changed, ifft, make_scan, noted
 from tests.support.siemens import measurement
 
 PLAIN = Stack(step=2)
@@ -107,6 +107,7 @@ FORMS = [
     _undersampled_references_after_an_acs,
     lambda: UNFLAGGED.references() + PLAIN.volume(repetition=1),
     lambda: UNFLAGGED.references() + PLAIN.volume(set=1),
+    lambda: [changed(a, encoding_space_ref=1) for a in UNFLAGGED.references()] + PLAIN.volume(),
     lambda: PLAIN.references() + PLAIN.volume(repetition=3),
     lambda: (
         [changed(a, y=a.idx.kspace_encode_step_1 - 4) for a in PLAIN.references()] + PLAIN.volume()
@@ -183,8 +184,18 @@ def test_other_faults():
     refused(PLAIN.single_band(), "set multiband=off", multiband=3)
     uneven = PLAIN.lines(PLAIN.collapsed((0, 2, 4)), PLAIN.mask | (PLAIN.ky == 1), 0)
     refused(PLAIN.scan(PLAIN.references() + uneven + PLAIN.volume()[12:]), "unevenly spaced")
+    refused(make_scan(), "only in 2D", multiband=2)
     with pytest.raises(UsageError, match="undersample"):
         found(PLAIN.scan(), undersample="2x1")
+
+
+def test_a_collapsed_volume_that_is_cut_short_loses_each_of_its_slices():
+    lines = PLAIN.references() + PLAIN.volume() + PLAIN.volume(repetition=1)[:15]
+    slices, warnings = taken_in(PLAIN.scan(lines))
+    assert [pending.volume.key.slice for pending in slices[6:]] == [0, 2, 4]
+    assert [text.partition(" is left out")[0] for text in warnings] == [
+        f"repetition 1, slice {at}" for at in (1, 3, 5)
+    ]
 
 
 def test_slices_move_with_their_collapsed_lines():

@@ -14,7 +14,7 @@ from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import find_centre
-from exact_grappa.core.kspace.slice_group import Blips, SliceGroup
+from exact_grappa.core.kspace.slice_group import Blips, SliceGroup, check_2d
 from exact_grappa.core.kspace.slice_grouping import StatedShift, confirmed_groups
 from exact_grappa.mrd.acs import Pair
 from exact_grappa.mrd.header import ScanHeader
@@ -48,6 +48,11 @@ class Reference(AcsLines):
     displacement: Reals
     """From the position that the collapsed lines carry to this slice's, in mm."""
 
+    @property
+    def counter(self) -> int:
+        """The slice's own."""
+        return self.slices[self.member]
+
 
 class _SingleBand(NamedTuple):
     head: ismrmrd.AcquisitionHeader
@@ -57,6 +62,7 @@ class _SingleBand(NamedTuple):
 
 def _single_band(volume: Volume, earlier: _SingleBand | None) -> _SingleBand:
     """Return the lines to calibrate on: the volume's own, or else its slice's in-plane ACS."""
+    check_2d(volume.sampling.mask)
     if (centre := find_centre(volume.sampling.mask, volume.sampling.support)).any():
         return _SingleBand(volume.head, volume.lines.within(centre))
     flagged = volume.acs.lines if volume.acs and not volume.acs.scattered else None
@@ -202,10 +208,7 @@ class SliceSeparation:
         return collapsed
 
     def _slice(self, volume: Volume, reference: Reference) -> Pair | Lost:
-        key, blips = (
-            volume.key._replace(slice=reference.slices[reference.member]),
-            reference.group.blips,
-        )
+        key, blips = volume.key._replace(slice=reference.counter), reference.group.blips
         try:
             own = Blips.of(volume.sampling.mask, blips.shift)
             if own.slope != blips.slope:
@@ -225,10 +228,13 @@ class SliceSeparation:
             self._counters |= {item.key.slice for item in screened}
             self._check_counts()
             self._confirm(list({volume.key.slice: volume for volume in volumes[::-1]}.values()))
-        yield from (item for item in screened if isinstance(item, Lost))
+        for key, error in (item for item in screened if isinstance(item, Lost)):
+            lost = self._groups[key.slice][0].slices if key.slice in self._groups else [key.slice]
+            self.extra_volumes += len(lost) - 1
+            yield from (Lost(key._replace(slice=counter), error) for counter in lost)
         self.extra_volumes += (self._factor - 1) * len(volumes)
         slices = [(volume, each) for volume in volumes for each in self._groups[volume.key.slice]]
-        slices.sort(key=lambda pair: (pair[1].slices[pair[1].member], _series(pair[0])))
+        slices.sort(key=lambda pair: (pair[1].counter, _series(pair[0])))
         yield from (self._slice(*pair) for pair in slices)
 
     def add(self, items: Iterable[Finished]) -> Iterator[Pair | Lost]:

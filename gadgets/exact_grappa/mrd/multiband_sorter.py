@@ -19,10 +19,10 @@ _RUN_OVERHEAD = 1024
 
 
 def _imaging_lines(run: Block) -> int:
-    bits = run.head().flags
+    bits = (head := run.head()).flags
     if bits & flags.CALIBRATION_AND_IMAGING:
         bits &= ~flags.CALIBRATION_ONLY
-    return 0 if bits & _NOT_IMAGING or not run.data.size else len(run)
+    return 0 if bits & _NOT_IMAGING or head.encoding_space_ref or not run.data.size else len(run)
 
 
 def _single_band_lines(slices: Ints) -> int:

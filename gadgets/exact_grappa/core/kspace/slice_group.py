@@ -11,6 +11,12 @@ from exact_grappa.core.kspace.lines import Lines
 _LATTICE_SHARE = 0.8
 
 
+def check_2d(mask: Bools) -> None:
+    """Refuse a (z, y) mask that has partitions."""
+    if len(mask) > 1:
+        raise ExactGrappaError("simultaneous multi-slice is reconstructed only in 2D scans")
+
+
 @dataclass(frozen=True)
 class Blips:
     """On the n-th acquired line from the centre, slice j has the phase exp(2 pi i shift j n)."""
@@ -24,8 +30,7 @@ class Blips:
     @classmethod
     def of(cls, mask: Bools, shift: float) -> "Blips":
         """Return the blips of collapsed lines, given their (z, y) mask."""
-        if len(mask) > 1:
-            raise ExactGrappaError("simultaneous multi-slice is reconstructed only in 2D scans")
+        check_2d(mask)
         y, centre = np.flatnonzero(mask[0]), mask.shape[1] // 2
         step = max(1, int(np.gcd.reduce(np.diff(y))))
         if shift and len(y) < _LATTICE_SHARE * (np.ptp(y) // step + 1):
