@@ -7,7 +7,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools, Reals
+from exact_grappa.core.arrays import Bools, Ints, Reals, centred, distinct_rows
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.geometry import Placement
 from exact_grappa.mrd.header import Encoding, Limit, Space
@@ -36,8 +36,8 @@ def within_margins(mask: Bools) -> Bools:
     return placement.rectangle(np.argwhere(mask), np.argwhere(~mask))
 
 
-def readout_shares(present: Bools, mask: Bools) -> tuple[Reals, tuple[float, float]]:
-    """Return the (z, y) share of the readout in each line of `mask`, and the band that all have.
+def _ends(present: Bools, mask: Bools) -> tuple[Ints, Ints]:
+    """Return the first and the last sample of each line of `mask`.
 
     Zeros at a line's ends are not acquired, but no echo stops short of the centre.
     """
@@ -46,6 +46,18 @@ def readout_shares(present: Bools, mask: Bools) -> tuple[Reals, tuple[float, flo
     lines[~lines.any(axis=1)] = lines.any(axis=0)  # A marked line of zeros is like the others.
     first = np.minimum(lines.argmax(axis=1), size // 2)
     last = np.maximum(size - 1 - lines[:, ::-1].argmax(axis=1), size // 2)
+    return first, last
+
+
+def echo_frequencies(present: Bools, mask: Bools) -> list[Reals]:
+    """Return the samples' frequencies, in cycles per plane, for each kind of line in `mask`."""
+    size, ends = present.shape[2], distinct_rows(np.column_stack(_ends(present, mask)))[0]
+    return [centred(size)[first : last + 1] / size for first, last in ends]
+
+
+def readout_shares(present: Bools, mask: Bools) -> tuple[Reals, tuple[float, float]]:
+    """Return the (z, y) share of the readout in each line of `mask`, and the band that all have."""
+    size, (first, last) = present.shape[2], _ends(present, mask)
     shares = np.zeros(mask.shape)
     shares[mask] = (last + 1 - first) / size
     return shares, ((first.max() - size // 2) / size, (last.min() - size // 2) / size)

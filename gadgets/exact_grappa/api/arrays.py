@@ -47,9 +47,9 @@ def _samples(model: Model, layout: Layout, kspace: ArrayLike) -> NDArray[Any]:
 
 
 def model_lines(model: Model, layout: Layout, kspace: ArrayLike) -> Lines:
-    """Return the acquired lines of the caller's k-space, compressed as the model needs them."""
+    """Return the acquired lines of the caller's k-space, compressed and filtered along x."""
     samples = _samples(model, layout, kspace)
-    return finite_lines(samples, model.sampling.mask).mixed(model.compression)
+    return model.filtered(finite_lines(samples, model.sampling.mask).mixed(model.compression))
 
 
 def lines_for_noise(model: Model, layout: Layout, kspace: ArrayLike | None) -> Lines | None:
@@ -68,7 +68,7 @@ def apply(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Com
 
     Returns:
         The (z, y, x) or (y, x) image: complex64 and linear in `kspace`, or float32 with
-            `combine="sos"`.
+            `combine="sos"`. With homodyne it is float32 too, and keeps its sign.
     """
     with computing(threads):
         model, layout = unpacked(model)
@@ -86,12 +86,13 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
     Returns:
         Complex k-space in the same layout. Acquired lines are kept as they are, and lines outside
             the support are zero. With `virtual_coils`, the coils are the virtual ones. With
-            `references`, every line is that of the model's slice alone.
+            `references`, every line is that of the model's slice alone. No filter is applied, and
+            no homodyne.
     """
     with computing(threads):
         model, layout = unpacked(model)
         samples, mask = _samples(model, layout, kspace), model.sampling.mask
-        lines = model_lines(model, layout, kspace)
+        lines = finite_lines(samples, mask).mixed(model.compression)
         filled = np.zeros((model.coils, *model.shape), np.result_type(samples, np.complex64))
         if model.compression is None:
             np.copyto(filled, samples, where=mask[..., None])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exact_grappa.api.acquired import (
+    echo_frequencies,
     finite_lines,
     lines_with,
     nonzero_samples,
@@ -28,6 +29,7 @@ from exact_grappa.core.covariance.given import checked_correlation, checked_pseu
 from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.solver import Solver
+from exact_grappa.core.grappa.weighting import weighted
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.patterns import undersampled_sampling
@@ -102,6 +104,8 @@ def fit(
     regularization: float | str | None = None,
     virtual_coils: int | None = None,
     combine: str | None = None,
+    filter: str | None = None,
+    partial_fourier: str | None = None,
     undersample: str | int | Sequence[int] | None = None,
     acs: str | int | Sequence[int] | None = None,
     threads: int | None = None,
@@ -128,8 +132,8 @@ def fit(
         noise_profile: (x,), the factor on `covariance` in each x plane of the image, where the
             receiver's filter is not flat.
         noise_correlation: (x, x), the correlation of a line's noise between the x planes, where
-            it was regridded or filtered; or what `read_scan` gives. No map depends on it, but
-            `voxel_correlation` and `region_noise` do.
+            it was regridded or filtered; or what `read_scan` gives. `voxel_correlation`,
+            `region_noise` and the maps of a `filter` depend on it.
         pseudo_covariance: (coil, coil), E[n n^T]. If absent, it is zero.
         calibration: The ACS: a mask of lines in `kspace`, or a separate block in the layout
             of `kspace`. If absent, the fully sampled centre.
@@ -144,6 +148,8 @@ def fit(
         regularization: A relative Tikhonov weight. If absent, it follows the SNR.
         virtual_coils: Compress to this many channels first.
         combine: `"walsh"` or `"sos"`.
+        filter: `"hann"`, or `"tukey:0.3"` to taper that fraction, along every axis of `kspace`.
+        partial_fourier: `"zero"`, or `"homodyne"` for a `support` that is partial along y or z.
         undersample: A pattern such as `"2x2"`, whose lines alone are kept of a full `kspace`.
         acs: The central (y, z) lines that `undersample` keeps; 24 x 24 if absent.
         threads: The most cores to use.
@@ -161,6 +167,8 @@ def fit(
             "regularization": regularization,
             "virtual_coils": virtual_coils,
             "combine": combine,
+            "filter": filter,
+            "partial_fourier": partial_fourier,
             "undersample": undersample,
             "acs": acs,
             "threads": threads,
@@ -176,6 +184,8 @@ def fit(
             raise UsageError(
                 "noise_samples and noise_profile describe covariance; raw samples go in noise="
             )
+        if pseudo_covariance is not None and settings.partial_fourier == "homodyne":
+            raise UsageError("homodyne's maps are for circular noise; leave out pseudo_covariance")
         if acs is not None and not settings.undersample:
             raise UsageError("acs is for undersample; calibration data goes in calibration=")
         if references is None and (member is not None or fov_shift is not None):
@@ -235,6 +245,9 @@ def fit(
                 fitted.combination = _combination(combination, samples.shape, layout)
             lines = group.blips.applied(lines.mixed(fitted.compression), -member)
             model = fitted.model(sampling, found, lines, holds_acs)
+            if settings.weights_lines:
+                echoes = echo_frequencies(present, sampling.mask)
+                model = weighted(model, settings, echoes, 1, notes.append)
     if references is not None:
         model = replace(model, links=for_blipped_lines(model.links, group.blips, member))
     if pseudo is not None and model.compression is not None:

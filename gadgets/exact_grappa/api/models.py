@@ -34,7 +34,8 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
 
     Raises:
         ExactGrappaError: The file exists, or the model has what the format cannot hold:
-            `combine="sos"`, `virtual_coils`, or a support smaller than the matrix.
+            `combine="sos"`, `virtual_coils`, or a support smaller than the matrix without a
+            `filter` or homodyne.
     """
     with python_wording():
         unpacked(model)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from exact_grappa.api.arrays import lines_for_noise, model_lines
 from exact_grappa.api.keywords import computing
-from exact_grappa.api.layout import unpacked
+from exact_grappa.api.layout import Layout, unpacked
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.core.arrays import Complexes, Reals, ratio, unit_phase
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import reconstruct_image
+from exact_grappa.core.grappa.reconstruction import homodyne_phase, reconstruct_image
 from exact_grappa.core.propagation.adjoint import sum_moments, voxel_moments
 from exact_grappa.core.propagation.bias import as_known, is_corrected
 from exact_grappa.core.propagation.maps import exact_maps
@@ -30,6 +30,15 @@ def _index(name: str, value: object, size: int) -> int:
     if not whole or not -size <= (index := int(str(value))) < size:
         raise ExactGrappaError(f"{name} must be an index from 0 to {size - 1}, not {quoted(value)}")
     return index % size
+
+
+def _phase(model: Model, layout: Layout, kspace: ArrayLike | None) -> Complexes:
+    """Return the (z, y, x) phasors that homodyne removes."""
+    if kspace is None:
+        raise ExactGrappaError(
+            "with homodyne, the noise between voxels depends on the image's phase; pass the k-space"
+        )
+    return homodyne_phase(model, model_lines(model, layout, kspace))
 
 
 def coil_covariance(
@@ -81,7 +90,7 @@ def part_variances(
 
     Returns:
         The variance of the real part, that of the imaginary part, and their covariance. Each is
-            float64, of the image's shape.
+            float64, of the image's shape. Homodyne's image is real, so the last two are 0.
     """
     with computing(threads):
         model, layout = unpacked(model)
@@ -102,12 +111,12 @@ def voxel_correlation(
     Args:
         model: From `fit` or `load_model`.
         voxel: That voxel's indices in the image, (z, y, x) or (y, x).
-        kspace: In the model's layout. Only `combine="sos"` needs it.
+        kspace: In the model's layout. Only `combine="sos"` and homodyne need it.
         threads: The most cores to use.
 
     Returns:
         E[n conj(n0)] and E[n n0], over sqrt(E|n|^2 E|n0|^2). Each is complex64, of the image's
-            shape, and 0 where a voxel has no noise.
+            shape, and 0 where a voxel has no noise. With homodyne both are the same, and real.
     """
     model, layout = unpacked(model)
     if np.shape(voxel) != (len(layout.image_axes),):
@@ -119,6 +128,9 @@ def voxel_correlation(
         model = linearized(model, lines_for_noise(model, layout, kspace))
         noise = exact_maps(as_known(model)).noise.astype(float)
         moments = voxel_moments(model, (z, y, x))
+        if model.homodyne:
+            phase = _phase(model, layout, kspace)
+            moments = ((moments[0] * phase.conj() * phase[z, y, x]).real,) * 2
     scale = 2 * noise * noise[z, y, x]
     plain, pseudo = (layout.image(ratio(each, scale).astype(np.complex64)) for each in moments)
     return plain, pseudo
@@ -137,7 +149,7 @@ def region_noise(
     Args:
         model: From `fit` or `load_model`.
         region: Booleans of the image's shape, true inside.
-        kspace: In the model's layout. The magnitude needs it, and so does `combine="sos"`.
+        kspace: In the model's layout. The magnitude, `combine="sos"` and homodyne need it.
         part: What is averaged. The real and imaginary parts are exact. The magnitude is exact to
             first order in the noise, so the region must lie well above the noise floor.
         threads: The most cores to use.
@@ -150,6 +162,8 @@ def region_noise(
         raise UsageError(f"part cannot be {quoted(part)}; valid: {', '.join(_PARTS)}")
     if part != "magnitude" and not model.combination.linear:
         raise UsageError("combine=sos has no phase; use part='magnitude'")
+    if part == "imaginary" and model.homodyne:
+        raise UsageError("homodyne's image is real; use part='real' or part='magnitude'")
     inside = np.asarray(region)
     if inside.shape != shape or not np.isin(inside, (0, 1)).all():
         axes = ", ".join(layout.image_axes)
@@ -159,6 +173,8 @@ def region_noise(
     weights = inside.reshape(model.shape).astype(complex) / np.count_nonzero(inside)
     with computing(threads):
         model = linearized(model, lines_for_noise(model, layout, kspace))
+        if model.homodyne:
+            weights *= _phase(model, layout, kspace).conj()
         if part == "imaginary":
             weights *= -1j
         elif part == "magnitude":

@@ -19,6 +19,8 @@ from exact_grappa.common.errors import UsageError
 from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import working
 from exact_grappa.core.arrays import Bools, Complexes
+from exact_grappa.core.covariance.correlation import Correlation
+from exact_grappa.core.kspace.filters import band_correlation
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.slice_group import Blips
 from exact_grappa.formats.scan_file import open_scan
@@ -28,6 +30,7 @@ from exact_grappa.mrd.readout import Readout
 from exact_grappa.mrd.readout_noise import line_correlation
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
+from exact_grappa.stages.weighting import frequencies_of
 
 _ARGUMENTS = ("kspace", "mask", "support", "covariance", "noise_samples", "noise_profile")
 _READING = (
@@ -76,6 +79,14 @@ def _block(acs: Lines) -> Complexes:
     return _dense(acs, tuple(acs.positions.max(axis=0) + 1))
 
 
+def _hidden_echo(pending: PendingVolume, shown: Bools) -> Correlation | None:
+    """Return the correlation that a partial readout leaves, unless the zeros of `shown` tell it."""
+    frequencies, readout = max(frequencies_of(pending), key=len), pending.readout
+    if len(frequencies) == readout.length or not shown.all():
+        return None
+    return Correlation(band_correlation(frequencies, readout.planes))
+
+
 class ScanVolume(Mapping[str, Any]):
     """One volume of `read_scan`. As a mapping it holds all but `counters`, for `fit(**volume)`.
 
@@ -89,8 +100,9 @@ class ScanVolume(Mapping[str, Any]):
         covariance: (coil, coil), of one sample of `kspace`.
         noise_samples: How many samples `covariance` comes from, or None if it is not their mean.
         noise_profile: (x,), the factor on `covariance` in each plane, or None if it is flat.
-        noise_correlation: Only where the lines were regridded or filtered: the correlation of
-            their noise along x. Its `matrix` is (x, x), and the rest tells the lines apart.
+        noise_correlation: Only where the lines were regridded, or are partial and cropped: the
+            correlation of their noise along x. Its `matrix` is (x, x), and the rest tells the lines
+            apart.
         counters: Its `repetition`, `slice`, `contrast`, `phase` and `set`.
     """
 
@@ -114,7 +126,7 @@ class ScanVolume(Mapping[str, Any]):
             self.calibration = acs.mask(self.mask.shape)
         else:
             self.calibration = _block(acs)
-        if correlation := pending.noise.correlation:
+        if correlation := pending.noise.correlation or _hidden_echo(pending, echo):
             self._names += ("noise_correlation",)
             turns = pending.volume.turns
             self.noise_correlation = line_correlation(correlation, readout, turns, self.mask.shape)

@@ -86,6 +86,16 @@ def _multiband(text: str) -> int | None:
     return 1 if text == "off" else _count("auto", MAX_MULTIBAND)(text)
 
 
+def _filter(text: str) -> float | None:
+    """Return the tapered fraction of the Tukey window."""
+    if text in ("off", "none"):
+        return None
+    name, _, fraction = ("tukey:1" if text == "hann" else text).partition(":")
+    if name != "tukey" or not 0 <= float(fraction) <= 1:
+        raise ValueError(text)
+    return float(fraction) or None
+
+
 def _maps(text: str) -> tuple[str, ...]:
     names = {_choice(*MAP_NAMES)(name.strip()) for name in text.split(",")}
     return tuple(name for name in MAP_NAMES if name in names)
@@ -142,6 +152,15 @@ class Settings:
         default=None,
         metadata=_about(_shift, "auto, or a fraction between -1 and 1, such as 1/3", "calibrate"),
     )
+    filter: float | None = field(
+        default=None,
+        metadata=_about(
+            _filter, "off, hann, or tukey:FRACTION from 0 to 1, such as tukey:0.3", "calibrate"
+        ),
+    )
+    partial_fourier: str = field(
+        default="zero", metadata=_about(_choice("zero", "homodyne"), "zero, homodyne", "calibrate")
+    )
     noise_source: str = field(
         default="auto",
         metadata=_about(_choice("auto", "whitened", "mad"), "auto, whitened, mad", "calibrate"),
@@ -159,6 +178,11 @@ class Settings:
         default=None,
         metadata=_about(_count("auto", MAX_THREADS), f"auto, or 1 to {MAX_THREADS}", None),
     )
+
+    @property
+    def weights_lines(self) -> bool:
+        """Whether a filter or homodyne is asked for."""
+        return bool(self.filter) or self.partial_fourier == "homodyne"
 
 
 _FIELDS = {item.name: item.metadata for item in fields(Settings)}
@@ -187,6 +211,11 @@ def parse_settings(values: Mapping[str, object]) -> Settings:
     settings = Settings(**parsed)
     if settings.combine == "sos" and settings.image == "complex":
         raise UsageError("combine=sos has no phase; use image=magnitude, or combine=walsh")
+    if settings.combine == "sos" and settings.partial_fourier == "homodyne":
+        raise UsageError(
+            "homodyne needs the image's phase, and combine=sos has none; use combine=walsh, or "
+            "partial_fourier=zero"
+        )
     return settings
 
 

@@ -29,6 +29,7 @@ from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.sampling import Sampling
+from exact_grappa.core.propagation.pseudo import mirrored
 from exact_grappa.formats.output import atomic_output
 
 Shape = tuple[int, ...]
@@ -56,7 +57,14 @@ _LAYOUTS = {
     "determined": ("iuf", "(1,)"),
     "multiband": ("iuf", "(1,)"),
     "layout": ("iuf", "(2,)"),
+    "line_weights": ("iuf", "(z, y)"),
+    "readout_weights": ("iuf", "(x,)"),
+    "phase_weights": ("iuf", "(z, y)"),
+    "support": ("biuf", "(z, y)"),
 }
+_WEIGHTS = ("line_weights", "readout_weights", "phase_weights")
+_WEIGHTED_MASK = "weighted_mask"
+"""The name of `mask` beside those, so that a reader which ignores them refuses the file."""
 _REQUIRED = ("mask", "target", "source", "kernel", "weights", "covariance", "combination")
 _FACTORS = (1e-6, 1e6)
 _SIZES = {"weights": (0, 1e5), "covariance": (1e-30, 1e30), "combination": (1e-12, 1e12)}
@@ -73,9 +81,11 @@ class _SavedWalsh(VoxelCombination):
     adaptive = True
 
 
-def _declared_shape(archive: zipfile.ZipFile, name: str, file_size: int) -> tuple[Shape, int]:
+def _declared_shape(
+    archive: zipfile.ZipFile, entry: zipfile.ZipInfo, name: str, file_size: int
+) -> tuple[Shape, int]:
     """Return an array's shape and its size in bytes, from its header alone."""
-    entry, formats = archive.getinfo(f"{name}.npy"), np.lib.format
+    formats = np.lib.format
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ExactGrappaError(f"{name} is compressed in a way that NumPy does not use")
     with archive.open(entry) as member:
@@ -95,14 +105,21 @@ def _read_arrays(stream: IO[bytes]) -> dict[str, NDArray[Any]]:
     file_size = stream.seek(0, 2)
     with zipfile.ZipFile(stream) as archive, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # NumPy remarks on old spellings in a header.
-        names = [name for name in _LAYOUTS if f"{name}.npy" in archive.namelist()]
-        declared = {name: _declared_shape(archive, name, file_size) for name in names}
+        stored = {name: f"{name}.npy" for name in _LAYOUTS}
+        if f"{_WEIGHTED_MASK}.npy" in archive.namelist():
+            stored["mask"] = f"{_WEIGHTED_MASK}.npy"
+        entries = {
+            n: archive.getinfo(file) for n, file in stored.items() if file in archive.namelist()
+        }
+        declared = {
+            n: _declared_shape(archive, entry, n, file_size) for n, entry in entries.items()
+        }
         total = sum(size for _, size in declared.values())
         check_limit("the size of the model in bytes", total, MAX_MODEL_BYTES)
         _check_shapes({name: shape for name, (shape, _) in declared.items()})
         arrays = {}
-        for name in names:
-            with archive.open(f"{name}.npy") as member:
+        for name, entry in entries.items():
+            with archive.open(entry) as member:
                 arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
     return arrays
 
@@ -135,6 +152,10 @@ def _check_shapes(shapes: Mapping[str, Shape]) -> None:
         "determined": (1,),
         "multiband": (1,),
         "layout": (2,),
+        "line_weights": (z, y),
+        "readout_weights": (x,),
+        "phase_weights": (z, y),
+        "support": (z, y),
     }
     for name, shape in expected.items():
         if shapes.get(name, shape) != shape:
@@ -205,6 +226,32 @@ def _with_optional(model: Model, arrays: Mapping[str, NDArray[Any]]) -> Model:
     return model
 
 
+def _with_weights(model: Model, arrays: Mapping[str, NDArray[Any]]) -> Model:
+    """Add a filter and homodyne."""
+    weights: dict[str, Any] = {n: arrays[n].astype(float) for n in _WEIGHTS if n in arrays}
+    if not weights:
+        return model
+    for name, values in weights.items():
+        if not _FACTORS[0] <= abs(values).max() <= _FACTORS[1]:
+            raise ExactGrappaError(f"the largest value in {name} must be from 1e-06 to 1e+06")
+    weights.setdefault("line_weights", np.ones(model.sampling.mask.shape))
+    support = arrays.get("support", model.sampling.support).astype(bool)
+    if not (support[model.sampling.mask].all() and support[tuple(model.links.target.T)].all()):
+        raise ExactGrappaError("support must mark every line that is acquired or filled")
+    model = replace(model, sampling=replace(model.sampling, support=support), **weights)
+    if not model.line_power.any():
+        raise ExactGrappaError("line_weights are 0 in the whole support")
+    if model.homodyne and model.pseudo_covariance is not None:
+        raise ExactGrappaError("phase_weights need circular noise, and so no pseudo_covariance")
+    if (window := model.readout_weights) is not None:
+        if not np.allclose(window, window[mirrored(len(window))], rtol=1e-6, atol=0):
+            raise ExactGrappaError("readout_weights must be symmetric about the centre")
+        with np.errstate(all="ignore"):
+            if not model.plane_variance.min() > 0:
+                raise ExactGrappaError("readout_weights leave none of the noise in correlation")
+    return model
+
+
 def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
     """Return the model that the arrays define, or say how they are inconsistent."""
     _check_shapes({name: values.shape for name, values in arrays.items()})
@@ -238,7 +285,7 @@ def model_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Model:
         kind(_complex("combination", arrays["combination"])),
         checked_pseudo_covariance(arrays.get("pseudo_covariance"), covariance),
     )
-    return _with_optional(model, arrays)
+    return _with_weights(_with_optional(model, arrays), arrays)
 
 
 def read_model(stream: IO[bytes], name: str, keep_layout: bool = False) -> Model:
@@ -266,7 +313,7 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
     """Write a model file. An existing file is replaced only with `force`."""
     if not model.combination.linear:
         raise ExactGrappaError("a model file holds a linear combination, which combine=sos is not")
-    if not model.sampling.support.all():
+    if model.line_weights is None and not model.sampling.support.all():
         raise ExactGrappaError(
             "a model file's support is the whole matrix; this model's is smaller"
         )
@@ -297,6 +344,9 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
         arrays["determined"] = [model.links.determined]
     if model.links.slices > 1:
         arrays["multiband"] = [model.links.slices]
+    if model.line_weights is not None:
+        arrays |= {n: values for n in _WEIGHTS if (values := getattr(model, n)) is not None}
+        arrays[_WEIGHTED_MASK], arrays["support"] = arrays.pop("mask"), model.sampling.support
     if model.flat or model.coil_axis:
         arrays["layout"] = len(model.shape) + 1, model.coil_axis
     with atomic_output(Path(path), force) as partial, partial.open("wb") as stream:

@@ -17,7 +17,7 @@ from exact_grappa.mrd.epi.trains import Trains
 from exact_grappa.mrd.geometry import COUNTER_NAMES, Geometry
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.layout import Centres, Layouts
-from exact_grappa.mrd.readout import Readout
+from exact_grappa.mrd.readout import Echo, Readout
 from exact_grappa.mrd.stored import Line, Received, StoredLines
 from exact_grappa.mrd.trajectory import grid_origin, origin_doubts
 
@@ -99,6 +99,8 @@ class Volume:
     """Some imaging lines before their transform, at raw counters, if the readout is cropped."""
     turns: Turns | None = None
     """In EPI, at the lines' positions in the matrix."""
+    echoes: tuple[Echo, ...] = ()
+    """The samples that each kind of its lines brings to the FFT."""
 
     @property
     def flagged(self) -> Bools:
@@ -312,6 +314,7 @@ class OpenVolume:
             tuple(doubts),
             tuple((imaging.records[index], data) for index, data in imaging.specimens.items()),
             turns and turns._replace(positions=turns.positions + layout.shift),
+            tuple(sorted(set(echoes))),
         )
 
     def _doubts(self, partitions: int, recur: bool) -> Iterator[str]:

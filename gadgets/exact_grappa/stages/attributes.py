@@ -25,7 +25,7 @@ def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> A
     regularization = solver.fit(model.sampling).regularization
     rings = zip((0, *regularization.edges), regularization.weights, strict=True)
     by_radius = " ".join(f"{radius:.4g}:{weight:.4g}" for radius, weight in rings)
-    pattern = intake.settings.undersample
+    pattern, taper = intake.settings.undersample, intake.settings.filter
     values: dict[str, str | list[str]] = {
         "Format": FORMAT_VERSION,
         "Version": VERSION,
@@ -34,6 +34,8 @@ def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> A
         "Regularization": f"{regularization.typical(solver.targets(model.sampling)):g}",
         "RegularizationRings": by_radius if intake.settings.regularization is None else "",
         "Combine": intake.settings.combine,
+        "Filter": "hann" if taper == 1 else f"tukey:{taper:g}" if taper else "",
+        "PartialFourier": "homodyne" if model.homodyne else "",
         "Coils": str(model.coils),
         "Calibration": pending.acs.kind,
         "Support": "ellipse" if pending.volume.shutter else "rectangle",

@@ -12,17 +12,18 @@ from exact_grappa.stages.attributes import volume_attributes
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
 from exact_grappa.stages.message import CalibratedVolume
+from exact_grappa.stages.weighting import filtered_lines, weighted_model
 
 _WIDTHS_IN_A_BATCH = 4
 
 
 def _fitted(pending: PendingVolume) -> tuple[Model, Lines]:
-    """Return a volume's model, and its compressed lines."""
+    """Return a volume's model, and its compressed and filtered lines."""
     lines = pending.volume.lines.mixed(pending.calibration.compression)
     holds_acs = pending.acs.kind in ("embedded", "centre") and not pending.reused
-    return pending.calibration.model(
-        pending.volume.sampling, pending.noise, lines, holds_acs
-    ), lines
+    model = pending.calibration.model(pending.volume.sampling, pending.noise, lines, holds_acs)
+    model = weighted_model(model, pending)
+    return model, filtered_lines(lines, model, pending)
 
 
 def _message(

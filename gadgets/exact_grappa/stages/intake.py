@@ -17,6 +17,7 @@ from exact_grappa.mrd.coverage import Coverage
 from exact_grappa.mrd.flags import SURFACE_COIL_KIND
 from exact_grappa.mrd.multiband import Reference, SliceSeparation, multiband_factor
 from exact_grappa.mrd.multiband_sorter import MultibandSorter
+from exact_grappa.mrd.readout import Readout
 from exact_grappa.mrd.separate import separate_doubts
 from exact_grappa.mrd.sorter import Finished, Sorter
 from exact_grappa.mrd.undersample import undersampled
@@ -43,6 +44,7 @@ class PendingVolume:
     reused: bool
     """Whether the calibration is another volume's."""
     noise: Noise
+    readout: Readout
 
 
 class Intake:
@@ -151,7 +153,7 @@ class Intake:
             calibration = Calibration(solver, member, calibration)
         self._latest[volume.key.slice] = acs, calibration, noise
         borrowed = acs.key not in (None, volume.key)
-        return PendingVolume(volume, acs, calibration, reused or borrowed, noise)
+        return PendingVolume(volume, acs, calibration, reused or borrowed, noise, readout)
 
     def _screened(self, volume: Volume) -> Volume | Lost:
         """Check that a volume has its lines, and drop those that `undersample` leaves out."""

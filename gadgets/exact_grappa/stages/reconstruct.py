@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import ismrmrd
+import numpy as np
 
 from exact_grappa.common.pipeline import side_by_side
 from exact_grappa.common.threads import working
@@ -17,6 +18,8 @@ def _image(volume: CalibratedVolume, context: Context) -> ismrmrd.Image:
     settings = volume.settings(context.properties)
     with working(settings.threads):
         image = reconstruct_image(volume.model, volume.lines, settings.image == "magnitude")
+    if settings.image == "complex":  # Homodyne's is real, and keeps its sign this way.
+        image = image.astype(np.complex64, copy=False)
     return volume.template.image(IMAGE, image)
 
 

@@ -118,6 +118,8 @@ def command(
         )
     if not model.combination.linear:
         print("combine=sos: g and the noise map are checked, on the linearized combination")
+    if model.homodyne:
+        print("homodyne: the maps are checked on the weighted complex image, so at a fixed phase")
     if simulated:
         print(f"\n{count:,} pseudo-replicas")
         _print_agreement(simulated)

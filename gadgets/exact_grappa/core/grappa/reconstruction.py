@@ -1,6 +1,8 @@
 """Apply a model: fill the missing lines, transform and combine, one slab of x planes at a time."""
 
 import copy
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,7 +11,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_count
-from exact_grappa.core.arrays import Complexes, Ints, centred
+from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, centred, unit_phase
 from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.coils.interpolation import node_interpolation
 from exact_grappa.core.grappa.blocks import ProjectedWeights, fill_planes, sorted_blocks
@@ -114,18 +116,35 @@ class Filler:
         for_each("filling", fill, self.slabs())
         return Lines(positions, (result,))
 
-    def spectra(self, lines: Lines, planes: slice) -> Complexes:
-        """Return some planes, filled, before the inner axis's FFT: (x, outer, frequency, coil)."""
-        outer, inner = self.grid.outer, self.grid.inner
+    def _weighted(self, work: Complexes, weights: Reals) -> Complexes:
+        """Return a copy of the work array, times the (z, y) weight of each line."""
+        factors, used = np.zeros(work.shape[1:], np.float32), weights != 0
+        factors[self._rows(np.argwhere(used))] = weights[used, None]
+        return (as_real(work) * factors.repeat(2, axis=1)).view(work.dtype)
+
+    def spectra(self, lines: Lines, planes: slice, weights: Reals | None = None) -> Complexes:
+        """Return some planes, filled, before the inner axis's FFT: (x, outer, frequency, coil).
+
+        `weights` has a factor for each line, (z, y).
+        """
         work = self._filled(lines, planes)
+        return self._transformed(work if weights is None else self._weighted(work, weights))
+
+    def each_spectra(self, lines: Lines, planes: slice, *weights: Reals) -> Iterator[Complexes]:
+        """Yield the `spectra` for several weights, filling only once."""
+        work = self._filled(lines, planes)
+        return (self._transformed(self._weighted(work, each)) for each in weights)
+
+    def _transformed(self, work: Complexes) -> Complexes:
+        outer, inner = self.grid.outer, self.grid.inner
         work = work.reshape(len(work), outer.padded, self._stride, -1)[:, :, : inner.padded]
         if outer.padded > 1:
             work = scipy.fft.ifft(work, axis=1, norm="forward", overwrite_x=True)
         return work[:, : outer.size]
 
-    def coil_images(self, lines: Lines, planes: slice) -> Complexes:
+    def coil_images(self, lines: Lines, planes: slice, weights: Reals | None = None) -> Complexes:
         """Return the coil images on some planes, (x, y, z, coil) complex64."""
-        return coil_images(self.spectra(lines, planes), self.grid)
+        return coil_images(self.spectra(lines, planes, weights), self.grid)
 
 
 _fillers: WeakKeyDictionary[Links, Filler] = WeakKeyDictionary()
@@ -140,18 +159,38 @@ def filler_for(grid: Grid, links: Links) -> Filler:
 
 
 def reconstruct_image(model: Model, lines: Lines, magnitude: bool = False) -> NDArray[Any]:
-    """Return the image of (already compressed) lines, (z, y, x) complex64 or float32."""
+    """Return the image of (already compressed and filtered) lines, (z, y, x).
+
+    It is complex64, or float32 if it is a magnitude or homodyne's signed real part.
+    """
     combination = model.combination
     filler = filler_for(model.grid, model.links).projected(combination.projection)
     magnitude = magnitude or not combination.linear
-    image = np.empty(model.shape, np.float32 if magnitude else np.complex64)
+    image = np.empty(model.shape, np.float32 if magnitude or model.homodyne else np.complex64)
 
-    def reconstruct(planes: slice) -> None:
-        spectra = filler.spectra(lines, planes)
+    def combined(spectra: Complexes, planes: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
         for part in slabs(len(spectra), spectra[0].nbytes):
             where = slice(planes.start + part.start, planes.start + part.stop)
-            combined = combination.combine(spectra[part], model.grid, where)
-            image[..., where] = (abs(combined) if magnitude else combined).T
+            yield where, combination.combine(spectra[part], model.grid, where)
+
+    def real_parts(planes: slice, *weights: Reals) -> Iterator[tuple[slice, Reals]]:
+        both = (combined(each, planes) for each in filler.each_spectra(lines, planes, *weights))
+        for (where, values), (_, smooth) in zip(*both, strict=True):
+            yield where, (values * unit_phase(smooth).conj()).real
+
+    def reconstruct(planes: slice) -> None:
+        if model.line_weights is None or model.phase_weights is None:
+            parts = combined(filler.spectra(lines, planes, model.line_weights), planes)
+        else:
+            parts = real_parts(planes, model.line_weights, model.phase_weights)
+        for where, values in parts:
+            image[..., where] = (abs(values) if magnitude else values).T
 
     for_each("image", reconstruct, filler.slabs())
     return image
+
+
+def homodyne_phase(model: Model, lines: Lines) -> Complexes:
+    """Return the phase that homodyne removes from the image of those lines, (z, y, x) phasors."""
+    smooth = replace(model, line_weights=model.phase_weights, phase_weights=None)
+    return unit_phase(reconstruct_image(smooth, lines))

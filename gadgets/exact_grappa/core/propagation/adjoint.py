@@ -13,7 +13,7 @@ from exact_grappa.core.arrays import Complexes, Ints, centred, groups
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.propagation.pseudo import mirrored
+from exact_grappa.core.propagation.pseudo import mirrored, plane_pairing
 
 _SLAB_BYTES = 2**25
 
@@ -33,7 +33,10 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
 
     def at(positions: Ints) -> Complexes:
         kz, ky = (positions - np.array(mask.shape) // 2).T
-        return spectrum[:, ky % grid.y.padded, kz % grid.z.padded]
+        values = spectrum[:, ky % grid.y.padded, kz % grid.z.padded]
+        if model.line_weights is not None:
+            values *= model.line_weights[tuple(positions.T)][:, None]
+        return values
 
     response, rows = at(np.argwhere(mask)), np.cumsum(mask).reshape(mask.shape) - 1
     response[:, ~links.kept(mask)[mask]] = 0
@@ -46,37 +49,38 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
     return response * np.sqrt(model.plane_variance[planes, None, None])
 
 
-def _correlated_power(model: Model, h: Complexes, planes: Ints) -> float:
-    """Return E|T|^2 for h on some planes, where a line's noise is correlated between them."""
-    assert model.correlation
+def _correlated_moments(model: Model, h: Complexes, planes: Ints) -> tuple[float, complex]:
+    """Return `sum_moments` for h on some planes, where a line's noise is correlated along x."""
+    assert model.plane_correlation
     mask = model.sampling.mask
-    shared = model.correlation.applied(h.conj(), np.argwhere(mask), planes)[planes]
-    return float(
-        (model.sampling.variance[mask][:, None] * h @ model.covariance * shared).sum().real
-    )
+    scaled = model.sampling.variance[mask][:, None] * h
+    shared = model.plane_correlation.applied(h.conj(), np.argwhere(mask), planes)[planes]
+    power = float((scaled @ model.covariance * shared).sum().real)
+    if model.pseudo_covariance is None:
+        return power, 0
+    paired = np.tensordot(plane_pairing(model)[np.ix_(planes, planes)], h, 1)
+    return power, complex((scaled @ model.pseudo_covariance * paired).sum())
 
 
 def sum_moments(model: Model, weights: Complexes) -> tuple[float, complex]:
     """Return E|T|^2 and E[T^2] for the noise T in the image summed with (z, y, x) `weights`."""
     grid, used = model.grid, np.flatnonzero(weights.any(axis=(0, 1)))
     variance = model.sampling.variance[model.sampling.mask][:, None]
-
-    whole = np.empty((len(used) * bool(model.correlation), len(variance), model.coils), complex)
+    runs = slabs(len(used), grid.y.padded * grid.z.padded * model.coils * 16, _SLAB_BYTES)
+    if model.plane_correlation and len(used):
+        parts = in_parallel("region", lambda run: _response(model, weights, used[run]), runs)
+        return _correlated_moments(model, np.concatenate(list(parts)), used)
 
     def moments(run: slice) -> tuple[float, complex]:
         h = _response(model, weights, used[run])
-        if model.correlation:
-            whole[run] = h
         power = float(np.vdot(h, variance * h @ model.covariance).real)
         if model.pseudo_covariance is None:
             return power, 0
         partner = _response(model, weights, mirrored(grid.planes)[used[run]])
         return power, complex((variance * h @ model.pseudo_covariance * partner).sum())
 
-    runs = slabs(len(used), grid.y.padded * grid.z.padded * model.coils * 16, _SLAB_BYTES)
     powers, pseudos = np.reshape(list(in_parallel("region", moments, runs)), (-1, 2)).T
-    power = _correlated_power(model, whole, used) if model.correlation else powers.sum().real
-    return float(power), complex(pseudos.sum())
+    return float(powers.sum().real), complex(pseudos.sum())
 
 
 def _plane_image(model: Model, samples: Complexes, plane: int) -> Complexes:
@@ -87,7 +91,7 @@ def _plane_image(model: Model, samples: Complexes, plane: int) -> Complexes:
     )
     lines, planes = Lines(np.argwhere(model.sampling.mask), (piece,)), slice(plane, plane + 1)
     filler = filler_for(model.grid, model.links).projected(model.combination.projection)
-    spectra = filler.spectra(lines, planes)
+    spectra = filler.spectra(lines, planes, model.line_weights)
     return model.combination.combine(spectra, model.grid, planes)[0].T.astype(complex) * size
 
 
@@ -98,13 +102,14 @@ def voxel_moments(model: Model, voxel: tuple[int, int, int]) -> tuple[Complexes,
     h = _response(model, weights, np.array([plane]))[0]
     h *= model.sampling.variance[model.sampling.mask][:, None]
     shared, planes = (h.conj() @ model.covariance.T)[None], np.array([plane])
-    if model.correlation:
-        shared = model.correlation.applied(shared, np.argwhere(model.sampling.mask), planes)
+    if correlation := model.plane_correlation:
+        shared = correlation.applied(shared, np.argwhere(model.sampling.mask), planes)
         planes = np.arange(model.grid.planes)
     for other, samples in zip(planes.tolist(), shared, strict=True):
         covariance[..., other] = _plane_image(model, samples, other)
     if model.pseudo_covariance is not None:
-        mirror = int(mirrored(model.grid.planes)[plane])
-        pseudo[..., mirror] = _plane_image(model, h @ model.pseudo_covariance, mirror)
+        pairing, paired = plane_pairing(model)[plane], h @ model.pseudo_covariance
+        for other in np.flatnonzero(pairing).tolist():
+            pseudo[..., other] = pairing[other] * _plane_image(model, paired, other)
     gain = np.sqrt(model.plane_variance)
     return covariance * gain, pseudo * gain

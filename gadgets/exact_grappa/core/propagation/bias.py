@@ -29,6 +29,16 @@ def _optimism(model: Model, kept: float) -> float:
     return (samples / (samples - channels + min(kept, channels))) ** 2
 
 
+def _kept_share(model: Model) -> float:
+    """Return the share of var_full that lies in the lines which are kept as they were acquired."""
+    if model.links.slices > 1:
+        return 0
+    if model.line_weights is None:
+        return 1 / model.acceleration
+    power = model.line_power
+    return float(power[model.sampling.mask].sum() / power.sum())
+
+
 def plane_factors(model: Model) -> Reals:
     """Return the true over the stated covariance in each plane, (x,), after compression."""
     return model.plane_variance * _optimism(model, model.coils)
@@ -47,7 +57,7 @@ def corrected(model: Model, variance: Reals, unaccelerated: Reals) -> tuple[Real
         _optimism(model, kept) / _optimism(model, channels) - 1
         for kept in (by_weights, *by_combination)
     )
-    kept_lines = unaccelerated / acceleration**2 if model.links.slices == 1 else 0
+    kept_lines = unaccelerated * (_kept_share(model) / acceleration)
     filled = np.maximum(0, variance - kept_lines)
     hidden = weights * filled + combination * unaccelerated / acceleration
     return variance + hidden, unaccelerated + full * unaccelerated

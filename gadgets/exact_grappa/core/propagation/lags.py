@@ -3,8 +3,8 @@
     S(r) = sum_lag A(lag) exp(2 pi i lag.r)
     A(lag) = (1 / N) sum_c v_c sum_{d - d' = lag} F_c(d) G F_c(d')^H
 
-F_c(d) takes the acquired line c, whose noise is v_c G, to the line c + d.
-See docs/method/method.md.
+F_c(d) takes the acquired line c, whose noise is v_c G, to the line c + d, and includes that line's
+weight. See docs/method/method.md.
 """
 
 from dataclasses import dataclass
@@ -104,6 +104,8 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
     entries, entry = distinct_rows(np.vstack([np.column_stack([_steps(model), links.kernel]), own]))
     sources = np.vstack([links.source, acquired]) @ np.array([mask.shape[1], 1])
     deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
+    if model.line_weights is not None:
+        deviation *= model.line_weights[tuple(np.vstack([links.target, acquired]).T)]
     offsets, offset = distinct_rows(entries[:, :2])
     check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
     spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset)]

@@ -38,10 +38,7 @@ class Propagator:
         self.levels = self.lags.level * plane_factors(model)
         inner_lags, self._matrices = self.lags.one_sided()
         self._waves = phasors(inner_lags, model.grid.inner.positions).astype(dtype)
-        sampling = model.sampling
-        # var_full R_eff = (support / N) (mean line variance) R_eff m^T G conj(m)
-        share = sampling.support.mean() * sampling.variance[sampling.mask].mean()
-        unaccelerated = share * sampling.acceleration * model.covariance / self.lags.level
+        unaccelerated = model.full_share * model.acceleration * model.covariance / self.lags.level
         terms = np.diag(self.lags.mean.diagonal().real)
         self._constants: Complexes = np.array([unaccelerated, terms], dtype)[None, :, :, None]
 

@@ -34,7 +34,7 @@ def coil_moments(model: Model, z: Ints, y: Ints, x: Ints) -> tuple[Complexes, Co
 def part_moments(model: Model) -> tuple[Reals, Reals, Reals]:
     """Return the variance of the real part, that of the imaginary part, and their covariance."""
     real = exact_maps(model).noise.astype(float) ** 2
-    imaginary, covariance = real.copy(), np.zeros(real.shape)
+    imaginary, covariance = real * (not model.homodyne), np.zeros(real.shape)
     for plane in noncircular_planes(model):
         m = model.combination.slab(model.grid, slice(plane, plane + 1)).vectors()[0]
         half = pseudo_forms(model, plane, m)[0].T * plane_factors(model)[plane] / 2

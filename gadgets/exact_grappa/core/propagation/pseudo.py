@@ -3,7 +3,8 @@
     Q(r) = (1 / N) sum_c v_c sum_{d, d'} F_c(d) C F_c(d')^T exp(2 pi i (2 c + d + d').r)
 
 The phase of the line c doubles where the covariance's cancels, so Q is not of low order. Along
-the readout, the doubled phase leaves only the planes that are their own mirror image.
+the readout, the doubled phase leaves only the planes that are their own mirror image, and those
+that a filter mixes with them.
 """
 
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ import scipy.fft
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, distinct_rows
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.kspace.filters import readout_matrix
 
 _BLOCK_BYTES = 2**27
+_NEGLIGIBLE = 1e-6
 
 
 def mirrored(planes: int) -> Ints:
@@ -23,11 +26,24 @@ def mirrored(planes: int) -> Ints:
     return (planes // 2 - centred(planes)) % planes
 
 
+def plane_pairing(model: Model) -> Reals:
+    """Return E[n(x) n(x')] of a line over C, and over both planes' deviations, (x, x).
+
+    A filter along the readout spreads it from each plane's mirror image to the planes nearby.
+    """
+    mirror = mirrored(model.grid.planes)
+    if model.readout_weights is None:
+        return np.eye(len(mirror))[mirror]
+    mixing = readout_matrix(model.readout_weights) * np.sqrt(model.acquired_variance)
+    mixing /= np.sqrt(model.plane_variance)[:, None]
+    return mixing @ mixing[:, mirror].T
+
+
 def noncircular_planes(model: Model) -> list[int]:
     """Return the planes outside which Q is 0."""
     if model.pseudo_covariance is None:
         return []
-    return np.flatnonzero(mirrored(model.grid.planes) == np.arange(model.grid.planes)).tolist()
+    return np.flatnonzero(abs(plane_pairing(model).diagonal()) > _NEGLIGIBLE).tolist()
 
 
 def _kernel_pairs(model: Model) -> tuple[Ints, "scipy.sparse.csc_matrix"]:
@@ -37,9 +53,12 @@ def _kernel_pairs(model: Model) -> tuple[Ints, "scipy.sparse.csc_matrix"]:
     links, mask, grid = model.links, model.sampling.mask, model.grid
     kept = np.argwhere(links.kept(mask))
     kernels = np.concatenate([links.kernel, np.full(len(kept), -1)])
-    targets = np.vstack([links.target, kept]) - np.array(mask.shape) // 2
+    written = np.vstack([links.target, kept])
+    targets = written - np.array(mask.shape) // 2
     sources = np.vstack([links.source, kept]) @ np.array([mask.shape[1], 1])
     deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
+    if model.line_weights is not None:
+        deviation *= model.line_weights[tuple(written.T)]
     feeds = scipy.sparse.csr_matrix((deviation, (np.arange(len(sources)), sources)))
     shared = (feeds @ feeds.T).tocoo()
     pairs, pair = distinct_rows(np.column_stack([kernels[shared.row], kernels[shared.col]]))
@@ -56,8 +75,9 @@ def pseudo_rows(model: Model, plane: int) -> Iterator[tuple[slice, Complexes]]:
     # The identity comes last, where the kernel -1 finds it.
     weights = np.concatenate([np.einsum("t,ktoi->koi", taps, model.links.weights), [np.eye(coils)]])
     z, y = (centred(axis.size) % axis.padded for axis in (grid.z, grid.y))
+    pseudo = model.pseudo_covariance * plane_pairing(model)[plane, plane]
     for rows in slabs(coils, counts.shape[0] * coils * 16, _BLOCK_BYTES):
-        left = weights[:, rows] @ model.pseudo_covariance
+        left = weights[:, rows] @ pseudo
         spectrum = np.zeros((counts.shape[0], left[0].size), complex)
         for run in slabs(len(pairs), weights[0].nbytes, _BLOCK_BYTES):
             products = left[pairs[run, 0]] @ weights[pairs[run, 1]].swapaxes(1, 2)

@@ -37,9 +37,10 @@ class _Tangent(Combination):
 
     links: Links
     lines: Lines
+    weights: Reals | None
 
     def slab(self, grid: Grid, planes: slice) -> VoxelSlab:
-        images = filler_for(grid, self.links).coil_images(self.lines, planes)
+        images = filler_for(grid, self.links).coil_images(self.lines, planes, self.weights)
         return VoxelSlab.of(grid, _direction(images)[0].astype(np.complex64))
 
 
@@ -50,7 +51,7 @@ def linearized(model: Model, lines: Lines | None) -> Model:
     """
     if model.combination.linear or lines is None:
         return model
-    return replace(model, combination=_Tangent(model.links, lines))
+    return replace(model, combination=_Tangent(model.links, lines, model.line_weights))
 
 
 def _trace_and_norm(lags: Lags, model: Model, planes: slice) -> tuple[Reals, Reals]:
@@ -97,7 +98,7 @@ def sos_maps(model: Model, lines: Lines) -> Maps:
         variances[..., planes], coils[..., planes] = level * effective.T, count.T
 
     def evaluate_slab(planes: slice) -> None:
-        images = filler.coil_images(lines, planes)
+        images = filler.coil_images(lines, planes, model.line_weights)
         for part in slabs(len(images), 8 * images[0].nbytes):
             evaluate(images[part], slice(planes.start + part.start, planes.start + part.stop))
 

@@ -10,6 +10,7 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.core.grappa.neighbourhoods import Layout
+from exact_grappa.core.grappa.weighting import wanted_homodyne
 from exact_grappa.core.kspace.lattice import pattern_name
 from exact_grappa.core.kspace.slice_grouping import spell_shift
 from exact_grappa.formats.scan_file import open_scan
@@ -111,7 +112,9 @@ def _form(pending: PendingVolume, layout: Layout | None) -> Form:
 
 def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> Form | None:
     try:
-        layout = pending.calibration.solver.layout(pending.volume.sampling)
+        solver, sampling = pending.calibration.solver, pending.volume.sampling
+        layout = solver.layout(sampling)
+        wanted_homodyne(sampling, solver.grid, intake.settings, intake.warn)
     except ExactGrappaError as error:
         if intake.volume_count > 1:
             intake.reject(pending.volume, error)

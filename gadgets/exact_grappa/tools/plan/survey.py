@@ -184,6 +184,11 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
         )
     if intake.settings.combine == "sos":
         raise UsageError("with combine=sos, g depends on the image; plan with combine=walsh")
+    if intake.settings.weights_lines:
+        raise UsageError(
+            "plan takes neither filter nor partial_fourier=homodyne, since it ranks patterns by "
+            "their detail too; plan without them"
+        )
     pending = next(intake.volumes(_with_imaging_lines(messages)), None)
     if pending is None:
         raise ExactGrappaError("the scan has no volume to plan from")

@@ -50,7 +50,7 @@ class FittedVolume:
     @property
     def linear_model(self) -> Model:
         """The reconstruction that the maps describe."""
-        return linearized(self.volume.model, self.volume.lines)
+        return linearized(self.volume.model, self.volume.lines).before_homodyne()
 
 
 def find_volume(

@@ -20,6 +20,7 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.slice_group import SliceGroup
 from exact_grappa.mrd.multiband import Reference
 from exact_grappa.stages.calibrate import fit_volume
+from exact_grappa.stages.weighting import filtered_lines
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
 from exact_grappa.tools.verify.replicas import each_replica, noise_lines, within_memory
@@ -59,14 +60,14 @@ class Refitter:
         rows = {fingerprint: row for row, fingerprint in enumerate(_fingerprints(lines))}
         own = _fingerprints(self._pending.acs.lines)
         self._rows = np.array([rows.get(fingerprint, -1) for fingerprint in own])
-        correlation = self._pending.noise.correlation
+        correlation = fitted.volume.model.correlation
         self._root = correlation and correlation.root()
         self._once_more = self._noisy(lines, self._variance, np.random.default_rng([seed, 1]))
 
     def _noisy(self, lines: Lines, variance: Reals, rng: np.random.Generator) -> Lines:
         covariance, profile = (
             self._pending.noise.covariance,
-            self._fitted.volume.model.plane_variance,
+            self._fitted.volume.model.acquired_variance,
         )
         noise = noise_lines(lines.positions, variance, profile, covariance, rng, self._root)
         return _plus(lines, noise)
@@ -107,8 +108,8 @@ class Refitter:
         volume = fit_volume(noisy, intake, self._fitted.number, self._fitted.context)
 
         def magnitude(samples: Lines) -> Reals:
-            compressed = samples.mixed(calibration.compression)
-            return reconstruct_image(volume.model, compressed, magnitude=True).astype(float)
+            ready = filtered_lines(samples.mixed(calibration.compression), volume.model, pending)
+            return reconstruct_image(volume.model, ready, magnitude=True).astype(float)
 
         scan = pending.volume.lines
         first, second = (magnitude(self._noisy(scan, self._variance, rng)) for _ in range(2))

@@ -18,6 +18,7 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.mrd.volume import VolumeKey
 from exact_grappa.stages.intake import PendingVolume
+from exact_grappa.stages.weighting import filtered_lines
 from exact_grappa.tools.verify.agreement import Agreement, FinitePrescan, Tally
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
 
@@ -62,6 +63,7 @@ class _Series:
 
     def add(self, pending: PendingVolume) -> None:
         lines = pending.volume.lines.mixed(self.model.compression)
+        lines = filtered_lines(lines, self.model, pending)
         self.times.append(pending.volume.key.repetition)
         self.images.append(reconstruct_image(self.model, lines))
         self._echoes.append(complex(np.vdot(self._first, self._centre(lines))))

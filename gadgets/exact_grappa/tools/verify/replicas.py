@@ -68,8 +68,9 @@ def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
     variance, root = variance[model.sampling.mask], model.correlation and model.correlation.root()
 
     def replica(rng: np.random.Generator) -> Complexes:
-        lines = noise_lines(positions, variance, model.plane_variance, model.covariance, rng, root)
-        return reconstruct_image(model, lines)
+        profile = model.acquired_variance
+        lines = noise_lines(positions, variance, profile, model.covariance, rng, root)
+        return reconstruct_image(model, model.filtered(lines))
 
     tally = Tally(noise)
     with within_memory(8 * len(positions) * model.grid.planes * model.coils + 6 * noise.nbytes):
@@ -83,8 +84,7 @@ def noise_at_unit_g(model: Model) -> Reals:
 
     A fully sampled scan has no GRAPPA step, so its noise needs no replicas.
     """
-    sampling, result = model.sampling, np.empty(model.shape)
-    share = sampling.support.mean() * sampling.variance[sampling.mask].mean() * model.acceleration
+    share, result = model.full_share * model.acceleration, np.empty(model.shape)
     for planes in slabs(model.grid.planes, result[..., 0].size * model.coils * 16):
         m = model.combination.slab(model.grid, planes).vectors().astype(complex)
         result[..., planes] = real_dot(m @ model.covariance, m).T
