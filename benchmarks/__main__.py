@@ -17,11 +17,12 @@ from .processes import Usage, isolated, run_command, seconds_under_the_gil
 from .release import release_environment
 from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
 from .stages import floor, result_error, stages
-from .workloads import WORKLOADS, Workload, workload_file
+from .workloads import FMRI, WORKLOADS
 
 SECTIONS = (
     "release",
     "series",
+    "fmri",
     "gil",
     "stages",
     "replay",
@@ -30,6 +31,7 @@ SECTIONS = (
     "extremes",
     "peers",
 )
+_PERIOD = 2.0
 _FLOORS = {"medium": 10, "clinical": 8}
 _SPEED_UPS = {"series_2d": 5, "slices_2d": 5, "series_3d": 2, "volume_3d": 1.25}
 
@@ -39,8 +41,9 @@ def _replay(source: Path, environment: dict[str, str] | None = None) -> Usage:
         return run_command("replay", source, "-o", Path(folder) / "out.h5", environment=environment)
 
 
-def _replay_workload(workload: Workload) -> Usage:
-    return _replay(isolated(workload_file, workload))
+def _replay_workload(name: str, slices: int, repetitions: int) -> Usage:
+    scan = replace(WORKLOADS[name], slices=slices, repetitions=repetitions)
+    return _replay(isolated(scan_file, scan))
 
 
 @dataclass
@@ -96,28 +99,38 @@ class Run:
         """Time whole commands beside release 1.0.0."""
         print("| Scan | Floor | This version | Its CPU time | 1.0.0 | Times faster |")
         for name, workload in WORKLOADS.items():
-            unit = isolated(floor, workload.protocol, workload.slices)
-            self._in_turns(name, isolated(workload_file, workload), unit, _SPEED_UPS[name])
+            unit = isolated(floor, workload)
+            self._in_turns(name, isolated(scan_file, workload), unit, _SPEED_UPS[name])
         for pattern in ("2x2", "random") if "clinical" in self.sizes else ():
             scan, unit = protocol("clinical", pattern), self.floor("clinical")
             source = isolated(scan_file, scan)
             self.replays[scan] = self._in_turns(f"clinical, {pattern}", source, unit, 1)
 
-    def series(self) -> None:
-        """Stream the 2D series, one repetition every 2 s."""
-        first, *delays = isolated(online.series_delays, WORKLOADS["series_2d"], 200, 2.0)
-        early, late = (statistics.median(part) for part in (delays[:20], delays[-20:]))
+    def _stream(self, name: str, scan: Simulation, repetitions: int) -> list[float]:
+        """Stream one repetition every 2 s, and return each one's delay."""
+        delays = isolated(online.series_delays, scan, repetitions, _PERIOD)
+        early, late = (statistics.median(part) for part in (delays[10:30], delays[-20:]))
         print(
-            f"the first after {first:.2f} s, the second after {delays[0]:.2f} s; the median is "
-            f"{early:.2f} s at the start, and {late:.2f} s at the end"
+            f"the first come after {', '.join(f'{delay:.2f}' for delay in delays[:10])} s; the "
+            f"next 20 after a median {early:.2f} s, and the last 20 after {late:.2f} s"
         )
-        self.target("online, series_2d: most seconds after the first", max(delays), 1)
-        self.target("online, series_2d: seconds that the delay grows", late - early, 0.1)
+        self.target(f"online, {name}: seconds that the delay grows", late - early, 0.1)
+        return delays
+
+    def series(self) -> None:
+        """Stream the 2D series."""
+        delays = self._stream("series_2d", WORKLOADS["series_2d"], 200)
+        self.target("online, series_2d: most seconds after the first", max(delays[1:]), 1)
+
+    def fmri(self) -> None:
+        """Stream multi-slice EPI."""
+        delays = self._stream("fMRI", FMRI, 60)
+        self.target("online, fMRI: most seconds after the first 10", max(delays[10:]), _PERIOD)
 
     def gil(self) -> None:
         """Say how much of the work only one core can do."""
         for name, workload in WORKLOADS.items():
-            source = isolated(workload_file, workload)
+            source = isolated(scan_file, workload)
             with TemporaryDirectory() as folder:
                 held = seconds_under_the_gil("replay", source, "-o", Path(folder) / "out.h5")
             cpu = _replay(source).cpu_seconds
@@ -162,9 +175,9 @@ class Run:
 
     def scaling(self) -> None:
         """Take ten times the voxels, the repetitions and the slices."""
-        few, many = (_replay_workload(WORKLOADS["series_2d"].but(4, n)) for n in (20, 200))
+        few, many = (_replay_workload("series_2d", 4, n) for n in (20, 200))
         self.target("2D, 10 x repetitions: times the memory", many.peak_bytes / few.peak_bytes, 1.1)
-        few, many = (_replay_workload(WORKLOADS["slices_2d"].but(n, 1)) for n in (3, 30))
+        few, many = (_replay_workload("slices_2d", n, 1) for n in (3, 30))
         self.target("2D, 10 x slices: times", many.seconds / few.seconds, 12)
         few, many = (self.replayed(replace(protocol("small"), repetitions=n)) for n in (8, 80))
         self.target("10 x repetitions: times", many.seconds / few.seconds, 12)

@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import ismrmrd
 
+from exact_grappa.common.threads import working
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.mrd.images import IMAGE
@@ -13,7 +15,6 @@ from exact_grappa.tools.simulate.simulation import Simulation
 
 from .processes import COMMAND, server
 from .scans import scan_file
-from .workloads import Workload
 
 REPETITION_TIME = 0.004
 
@@ -53,31 +54,33 @@ def paced(scan: Simulation) -> Latency:
     )
 
 
-def series_delays(workload: Workload, repetitions: int, period: float) -> list[float]:
+def series_delays(scan: Simulation, repetitions: int, period: float) -> list[float]:
     """Stream a repetition of every slice each `period` seconds.
 
-    Return, for all but the last, the time from the next one's first line to its last image or map.
+    Return, for all but the last, the time from when the next one's first line is due to its last
+    image or map. So a server that holds the scanner back is charged for it.
     """
-    lines = list(workload.but(workload.slices, 1).acquisitions())
-    opening, imaging = ([a for a in lines if bool(a.flags) == flagged] for flagged in (True, False))
-    ends: dict[int, float] = {}
+    with working():
+        opening, imaging = map(list, replace(scan, repetitions=1).parts())
+    starts: list[float] = []
     arrivals: dict[int, float] = {}
 
     def messages() -> Iterator[ismrmrd.Acquisition]:
+        starts.append(time.monotonic())
         yield from opening
         for repetition in range(repetitions):
             for line in imaging:
                 head = line.getHead()
                 head.idx.repetition = repetition
                 yield ismrmrd.Acquisition(head, line.data)
-                ends.setdefault(repetition - 1, time.monotonic())
 
     with server(*COMMAND, "serve", "--port") as (port, _):
         stream_scan(
             ("127.0.0.1", port),
-            workload.but(workload.slices, repetitions).header(),
+            replace(scan, repetitions=repetitions).header(),
             messages(),
             lambda image: arrivals.update({image.repetition: time.monotonic()}),
             repetition_time=period / len(imaging),
         )
-    return [arrivals[repetition] - ends[repetition] for repetition in range(repetitions - 1)]
+    first = starts[0] + period * (1 + len(opening) / len(imaging))
+    return [arrivals[index] - first - index * period for index in range(repetitions - 1)]

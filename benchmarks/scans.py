@@ -32,7 +32,8 @@ def _name(scan: Simulation) -> str:
 def scan_file(scan: Simulation) -> Path:
     """Return the raw file of a scan."""
     sampling = f"{scan.pattern.replace(':', '')}_{scan.calibration[0]}x{scan.calibration[1]}"
-    path = FOLDER / f"{_name(scan)}_{sampling}_{scan.repetitions}.h5"
+    slices = f"_{scan.slices}_separate" * scan.separate
+    path = FOLDER / f"{_name(scan)}_{sampling}_{scan.repetitions}{slices}.h5"
     if not path.exists():
         with atomic_output(path, force=False) as partial, working():
             scan.write(partial)

@@ -26,7 +26,7 @@ from .processes import timed
 from .scans import image_error, scan_file
 
 
-def floor(scan: Simulation, slices: int = 1) -> float:
+def floor(scan: Simulation) -> float:
     """Return the time of `scipy.fft.ifftn` on every coil's full volume, for every volume.
 
     It works in place on a warm buffer, and is the best of many: fresh pages would make it unsteady.
@@ -40,7 +40,7 @@ def floor(scan: Simulation, slices: int = 1) -> float:
             volume, axes=axes, norm="ortho", overwrite_x=True, workers=available_cores()
         )
 
-    return timed(transform, at_least=2)[0] * scan.coils / coils * slices * scan.repetitions
+    return timed(transform, at_least=2)[0] * scan.coils / coils * scan.slices * scan.repetitions
 
 
 def calibrated(scan: Simulation) -> tuple[float, float, CalibratedVolume]:
