@@ -3,12 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 from exact_grappa.common.settings import Settings, parse_settings
 from exact_grappa.common.threads import width_for, working
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.images import Template
+
+
+@lru_cache(16)
+def _parsed(*properties: tuple[str, str]) -> Settings:
+    return parse_settings(dict(properties))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +31,7 @@ class CalibratedVolume:
 
     def settings(self, own: Mapping[str, str]) -> Settings:
         """Return the settings for a gadget that has the properties `own`."""
-        return parse_settings({**self.properties, **own})
+        return _parsed(*{**self.properties, **own}.items())
 
     def width(self, own: Mapping[str, str]) -> int:
         """Return how many such volumes that gadget may work on at once."""

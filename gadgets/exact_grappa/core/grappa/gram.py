@@ -60,7 +60,7 @@ class Grams:
         """
         planes, count, coils = self._lines.shape
         samples = scipy.fft.fft(np.fft.ifftshift(self._lines, 0), axis=0, norm="ortho")
-        reach, size = self._taps - 1, math.isqrt(planes)
+        reach, size = self._taps - 1, math.isqrt(2 * planes)
         inside = np.arange(-reach, size + reach)[:, None]
         at = inside + np.arange(0, planes, size)
         right = samples[at % planes]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,7 +14,7 @@ from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_coun
 from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, centred, unit_phase
 from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.coils.interpolation import node_interpolation
-from exact_grappa.core.grappa.blocks import ProjectedWeights, fill_planes, sorted_blocks
+from exact_grappa.core.grappa.blocks import Block, ProjectedWeights, fill_planes, sorted_blocks
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
@@ -22,6 +22,22 @@ from exact_grappa.core.kspace.lines import Lines
 
 _SLAB_BYTES_PER_BLOCK = 2**17
 _MOST_SLAB_BYTES = 2**28
+
+
+class _Arrangement(NamedTuple):
+    """Lines lie side by side: zeros, the acquired ones, then the targets of each block."""
+
+    positions: bytes
+    """Those of the acquired lines."""
+    factors: Complexes
+    """(acquired line, coil): the FFT's scale, and the phase ramp."""
+    plain: list[tuple[Block, Ints, slice]]
+    projected: list[tuple[Block, Ints, slice]]
+    """With the places of their sources and targets. The latter are filled on the channels alone."""
+    ends: tuple[int, int]
+    """Where the targets of each kind end."""
+    order: Ints
+    """(row,): the place that each row of the work array is taken from."""
 
 
 class Filler:
@@ -44,6 +60,7 @@ class Filler:
         self._blocks = sorted_blocks(links, *rows, self._slope)
         self._weights: ProjectedWeights | None = None
         self._projected: Filler | None = None
+        self._arranged: _Arrangement | None = None
 
     def projected(self, projection: Complexes | None) -> "Filler":
         """Return a filler whose "coils" are the channels of a combination's `projection`."""
@@ -53,7 +70,8 @@ class Filler:
         if not (filler and filler._weights and filler._weights.projection is projection):
             filler, along_x = copy.copy(self), node_interpolation(self.grid.x).matrix
             filler._weights = ProjectedWeights(self._blocks, projection, along_x, self._waves)
-            filler._projected, self._projected = None, filler
+            filler._projected = filler._arranged = None
+            self._projected = filler
         return filler
 
     def _rows(self, positions: Ints) -> Ints:
@@ -70,39 +88,42 @@ class Filler:
         share = max(SLAB_BYTES, -(-self.grid.planes // thread_count()) * plane)
         return slabs(self.grid.planes, plane, min(budget, share))
 
-    def _filled(self, lines: Lines, planes: slice) -> Complexes:
-        """Return the work array for some planes, (x, row, coil).
-
-        Products land side by side, after a row of zeros and the acquired lines. One pass then puts
-        them in their rows.
-        """
-        projection, ready = self._weights.at(planes) if self._weights else (None, [])
-        waves, plain = self._waves[planes], self._blocks[len(ready) :]
+    def _arrangement(self, positions: Ints) -> _Arrangement:
+        """Every slab needs it, and mostly every repetition, so the latest is kept."""
+        if (known := self._arranged) and known.positions == positions.tobytes():
+            return known
+        ready = self._weights.count if self._weights else 0
         places = np.zeros(self.grid.outer.padded * self._stride, np.intp)
-        places[self._rows(lines.positions)] = 1 + np.arange(len(lines.positions))
-        final, start = places.copy(), 1 + len(lines.positions)
-
-        def room(targets: Ints) -> slice:
-            nonlocal start
-            final[targets] = np.arange(start, start := start + len(targets))
-            return slice(start - len(targets), start)
-
-        count = start + sum(len(block.targets) for block in plain)
-        filled = acquired = np.empty((len(waves), count, self._coils), np.complex64)
-        acquired[:, 0] = 0
+        places[self._rows(positions)] = 1 + np.arange(len(positions))
+        order, start, blocks = places.copy(), 1 + len(positions), []
+        for block in self._blocks[ready:] + self._blocks[:ready]:
+            room = slice(start, start := start + len(block.targets))
+            order[block.targets] = np.arange(room.start, room.stop)
+            blocks.append((block, places[block.sources], room))
+        plain, projected = blocks[: len(blocks) - ready], blocks[len(blocks) - ready :]
         scale = np.float32((self.grid.z.lines * self.grid.y.lines) ** -0.5)
-        lines.scale_into(
-            acquired[:, 1:], planes, scale * self._ramp(lines.positions - self._centre)
-        )
-        for block in plain:
-            block.fill(acquired, places[block.sources], waves, filled[:, room(block.targets)])
-        if projection is not None:
-            count += sum(len(block.targets) for block in self._blocks[: len(ready)])
-            filled = np.empty((len(waves), count, projection.shape[-1]), np.complex64)
-            np.matmul(acquired, projection, out=filled[:, :start])
-        for block, weights in zip(self._blocks, ready, strict=False):
-            fill_planes(acquired, places[block.sources], weights, filled[:, room(block.targets)])
-        return filled.take(final, axis=1)
+        # Whole rows of factors let NumPy multiply long runs, not one line's coils at a time.
+        factors = (scale * self._ramp(positions - self._centre))[:, None].repeat(self._coils, 1)
+        ends = projected[0][2].start if projected else start, start
+        known = _Arrangement(positions.tobytes(), factors, plain, projected, ends, order)
+        self._arranged = known
+        return known
+
+    def _filled(self, lines: Lines, planes: slice) -> Complexes:
+        """Return the work array for some planes, (x, row, coil)."""
+        plan, waves = self._arrangement(lines.positions), self._waves[planes]
+        filled = coils = np.empty((len(waves), plan.ends[0], self._coils), np.complex64)
+        coils[:, 0] = 0
+        lines.scale_into(coils[:, 1:], planes, plan.factors)
+        for block, sources, room in plan.plain:
+            block.fill(coils, sources, waves, coils[:, room])
+        if self._weights:
+            projection, ready = self._weights.at(planes)
+            filled = np.empty((len(waves), plan.ends[1], projection.shape[-1]), np.complex64)
+            np.matmul(coils, projection, out=filled[:, : plan.ends[0]])
+            for (_, sources, room), weights in zip(plan.projected, ready, strict=True):
+                fill_planes(coils, sources, weights, filled[:, room])
+        return filled.take(plan.order, axis=1)
 
     def filled_lines(self, lines: Lines, positions: Ints) -> Lines:
         """Return the acquired or filled lines at (line, 2) `positions`."""

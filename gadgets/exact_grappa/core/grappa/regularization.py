@@ -144,5 +144,6 @@ class NoiseShares:
             trust * NOISE_PRICE * (share - in_acs) / np.maximum(1 - share, _LEAST_SIGNAL_SHARE)
         )
         weights = np.maximum(weights, _LEAST_WEIGHT)
-        inner_edges = edges[used[1:] - 1]
+        distinct = np.append(True, np.diff(weights) != 0)  # Equal rings need only one solve.
+        weights, inner_edges = weights[distinct], edges[used[distinct][1:] - 1]
         return Regularization(tuple(weights.tolist()), tuple(inner_edges.tolist()), shape, emphasis)

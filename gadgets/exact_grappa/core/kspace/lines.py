@@ -105,12 +105,11 @@ class Lines:
         return np.concatenate([piece[planes] for piece in self.pieces], axis=1)
 
     def scale_into(self, out: Complexes, planes: slice, factors: Complexes) -> None:
-        """Write some planes, times (line,) `factors`, to the start of (plane, line, coil) `out`."""
+        """Write some planes, times (line, coil) `factors`, to the first lines of `out`."""
         start = 0
         for piece in self.pieces:
             rows = slice(start, start := start + piece.shape[1])
-            # Whole rows of factors let NumPy multiply long runs, not one line's coils at a time.
-            np.multiply(piece[planes], factors[rows, None].repeat(self.coils, 1), out=out[:, rows])
+            np.multiply(piece[planes], factors[rows], out=out[:, rows])
 
     def subset(self, keep: Bools) -> "Lines":
         """Return the lines that (line,) `keep` marks. Whole pieces are shared, not copied."""
