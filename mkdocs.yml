@@ -58,6 +58,7 @@ nav:
   - Reference:
       - File formats: reference/formats.md
       - Scans: reference/scans.md
+      - EPI: reference/epi.md
       - Simultaneous multi-slice: reference/multi-slice.md
       - Noise: reference/noise.md
       - Settings: reference/settings.md

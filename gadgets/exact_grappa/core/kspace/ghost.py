@@ -19,6 +19,9 @@ _SLOPES_PER_PLANE = 8
 _SIGNIFICANT = 4
 """In standard errors."""
 _LEAST_MISFIT = 0.005
+_DOUBT = 1.5
+"""With 1, chance would pass for a difference between shots half of the time."""
+_ROUNDING = 1e-7
 
 
 def _wrapped(angle: float) -> float:
@@ -104,14 +107,17 @@ class Navigation:
 def _drifts(shots: Sequence[Navigation]) -> tuple[Reals, float]:
     """Return each shot's phase per echo, (shot,), and that of all together.
 
-    A late echo multiplies the error of this, so a shot has its own only if it clearly differs.
+    A late echo multiplies the error of this, so a shot's own is trusted only as far as the shots
+    differ by more than their noise (James and Stein).
     """
     products = np.array([shot.drift for shot in shots])
     pooled = products.sum(axis=0)
     relative = products * unit_phase(pooled).conj()
     excess = np.angle(total := relative.sum(axis=1))
     scatter = np.linalg.norm((relative * np.exp(-1j * excess)[:, None]).imag, axis=1)
-    own = abs(excess) > _SIGNIFICANT * ratio(scatter, abs(total), np.inf)
+    precision = ratio(abs(total), np.maximum(scatter, _ROUNDING * abs(total))) ** 2
+    between = max(0, (precision @ excess**2 - _DOUBT * len(shots)) / (precision.sum() or 1))
+    own = between * precision / (between * precision + 1)
     common = float(np.angle(pooled.sum()))
     return (common + excess * own) / 2, common / 2
 
