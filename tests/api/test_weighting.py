@@ -75,7 +75,7 @@ def test_every_statistic_follows_homodyne():
     m = np.array([1, 0.5j])
     case = Case(partial_fourier="homodyne", combination=m)
     model, kspace = case.model, case.kspace
-    ramp = np.array([0, 0, 1, 2, 3, 4, 5, 6]) / 3
+    ramp = np.array([0, 0, 1, 1, 1, 1, 1, 2])
     centre = np.array([0, 0, 1, 3, 4, 3, 1, 0]) / 4
 
     def weighted(samples, weights):
@@ -101,9 +101,9 @@ def test_every_statistic_follows_homodyne():
 
 @pytest.mark.parametrize("flipped", [False, True])
 def test_homodyne_gives_a_real_object_back(flipped):
-    image = 5 + np.random.default_rng(0).uniform(size=(15, 4))
+    image = 5 + np.random.default_rng(0).uniform(size=(31, 4))
     kspace = fft(image * np.exp(0.4j), (0, 1))[None]
-    kspace[:, slice(11, None) if flipped else slice(4)] = 0
+    kspace[:, slice(26, None) if flipped else slice(5)] = 0
     model = exact_grappa.fit(kspace, covariance=[[1]], combination=[1], partial_fourier="homodyne")
     assert_close(exact_grappa.apply(model, kspace), image, 1e-5)
 

@@ -15,6 +15,8 @@ from exact_grappa.core.kspace.grid import Axis, Grid
 
 _LEAST_UNPAIRED = 1 / 20
 """Of an axis. A lattice that stops short of an edge is no partial Fourier."""
+_TAPERED = 0.25
+"""Of the symmetric centre. A ramp across all of it would turn a phase's slope into shading."""
 
 
 class Homodyne(NamedTuple):
@@ -43,7 +45,7 @@ def _along(covered: Bools, axis: Axis, name: str) -> Homodyne | None:
             f"homodyne needs lines on both sides of the centre along {name}, to find the phase; "
             "use partial_fourier=zero"
         )
-    ramp = np.clip(1 + np.sign(excess) * k / half, 0, 2)
+    ramp = 1 + np.sign(excess * k) * (1 - tukey(k / (2 * half), _TAPERED))
     return Homodyne(ramp, tukey(k / (2 * half), 1))
 
 
