@@ -152,7 +152,7 @@ def _trajectory(encoding: Element, description: str, sequence: str) -> str:
 def _timing(encoding: Element) -> tuple[tuple[str, float], ...]:
     parameters = encoding.findall("trajectoryDescription/*")
     named = {name: each for each in parameters if (name := _text(each, "name")) in _TIMING}
-    return tuple((name, _number(named[name], "value") or 0) for name in sorted(named))
+    return tuple((name, _hint(named[name], "value")) for name in sorted(named))
 
 
 def _fov_shift(encoding: Element) -> float | None:

@@ -171,8 +171,11 @@ class OpenVolume:
 
     def _calibration_readout(self, readout: Readout, block: CalibrationOnly) -> Readout:
         if readout.ramps:  # A FLASH calibration is evenly sampled, and need not have a flag for it.
-            flash = not any(line.echo.reverse for line in block.buffer.records)
-            readout = replace(readout, ramps=None) if flash else readout.at(block.first)
+            lines = block.buffer.records
+            epi = any(line.echo.reverse for line in lines) or interleaved(
+                self.imaging.records, lines
+            )
+            readout = readout.at(block.first) if epi else replace(readout, ramps=None)
         if not 0 < (space := block.first.encoding_space_ref) < len(self._header.encodings):
             return readout
         own = self._header.encodings[space]
@@ -298,6 +301,10 @@ class OpenVolume:
         high = min(echo.first + echo.samples - 1 for echo in echoes) / readout.length
         shape = layout.sampling.mask.shape
         doubts += self._doubts(shape[0], recur)
+        if readout.ramps and stored.zero_ends:
+            doubts.append(
+                "ramp-sampled lines end in zeros, whose noise the maps count all the same"
+            )
         if origin is not None:
             doubts += origin_doubts(
                 origin, np.array(shape) // 2 - layout.shift, counters, echoes[0]

@@ -72,15 +72,17 @@ def test_either_calibration(calibration, ramps, stylesheet):
     assert output.notes == []
 
 
-def test_calibration_lines_within_the_echo_train_join_the_image():
+@pytest.mark.parametrize("first", [4, 6])
+def test_calibration_lines_within_the_echo_train_join_the_image(first):
+    """They all have one polarity, which depends on the `first` line of the ACS."""
     protocol = replace(ACCELERATED, calibration="", errors=(0.7, 2.5, 0, 0.1))
-    scan, ys = protocol.scan(), [y for y in range(24) if y % 2 == 0 or 4 <= y < 20]
+    scan, ys = protocol.scan(), [y for y in range(24) if y % 2 == 0 or first <= y < 20]
     scan.mode, scan.lines = "embedded", list(protocol.shot(0, ys, 0, None))
     for line in without_navigators(scan.lines):
         y = line.idx.kspace_encode_step_1
-        line.flags |= (ONLY if y % 2 else BOTH) * (4 <= y < 20)
+        line.flags |= (ONLY if y % 2 else BOTH) * (first <= y < 20)
     output = magnitude(scan)
-    assert float(output.attribute("EffectiveAcceleration")) == pytest.approx(24 / 20)
+    assert float(output.attribute("EffectiveAcceleration")) == pytest.approx(24 / len(ys))
     assert error(output, protocol) < 0.015
 
 
@@ -143,6 +145,7 @@ def _each(change):
         (_each(lambda a: changed(a, a.data[:, ::-1]) if a.flags & REVERSE else a), "do not match"),
         (_each(lambda a: changed(a, sample_time_us=4)), "dwellTime is 5 us and the lines' is 4"),
         (_each(lambda a: changed(a, position=(30, 0, 0))), "off centre along the readout"),
+        (_each(lambda a: changed(a, a.data * (np.arange(48) > 3))), "end in zeros"),
         (_timed(acqDelayTime=40), "acqDelayTime is 40 us"),
         (_timed(flatTopTime=0), "states no flat top"),
     ],
@@ -173,6 +176,22 @@ def test_timing_that_the_lines_contradict_is_refused(edit, cause):
     edit(scan := PLAIN.scan())
     with pytest.raises(ExactGrappaError, match=cause):
         scan.run()
+
+
+def test_discarded_samples_keep_the_others_at_their_times():
+    scan = PLAIN.scan()
+    for line in scan.lines:
+        line.data[:, [0, -1]], line.discard_pre, line.discard_post = 1e6, 1, 1
+    assert error(magnitude(scan), PLAIN) < 0.015
+
+
+@pytest.mark.parametrize("size", [12, 48])
+def test_another_resolution_along_x_is_that_of_even_sampling(size):
+    ramps, even = (replace(PLAIN, ramps=each).scan() for each in (PLAIN.ramps, ()))
+    ramps.recon[2] = even.recon[2] = size
+    ramps, even = magnitude(ramps), magnitude(even)
+    assert np.linalg.norm(ramps.image - even.image) < 0.05 * np.linalg.norm(even.image)
+    assert ramps.series[1][0].field_of_view[0] == 96
 
 
 def test_a_stored_trajectory_that_agrees_is_taken():

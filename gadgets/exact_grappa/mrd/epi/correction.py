@@ -35,11 +35,17 @@ def alternates(records: Sequence[Line]) -> bool:
 
 
 def interleaved(first: Sequence[Line], second: Sequence[Line]) -> bool:
-    """Say whether two sets of lines share their echo trains, as an embedded ACS does."""
-    if not {line.shot for line in first} & {line.shot for line in second}:
+    """Say whether the `second` lines lie within the others' trains, as an embedded ACS does."""
+    if not second:
         return False
-    ours, theirs = ([line.number for line in lines] for lines in (first, second))
-    return min(ours) < max(theirs) and min(theirs) < max(ours)
+    ends: dict[Shot | None, tuple[int, int]] = {}
+    for line in first:
+        low, high = ends.get(line.shot, (line.number, line.number))
+        ends[line.shot] = min(low, line.number), max(high, line.number)
+    return any(
+        line.shot in ends and ends[line.shot][0] < line.number < ends[line.shot][1]
+        for line in second
+    )
 
 
 def _echo_numbers(labels: Ints, arrival: Ints, y: Ints) -> Ints:

@@ -16,7 +16,7 @@ from exact_grappa.mrd.readout import Echo, Readout, dwell_of
 
 _DESCRIPTIONS = ("", "cartesian", "epi", "conventionalepi")
 _MOST_SAMPLES = 2048
-_ROUNDING_US = 1
+_ROUNDING_US, _LEAST_DWELL_US = 1, 1e-3
 _REMEDY = "correct the header's trajectoryDescription"
 
 
@@ -61,7 +61,7 @@ def _ramps(encoding: Encoding, head: ismrmrd.AcquisitionHeader) -> Ramps | None:
             f"the header's EPI timing is for {samples} samples, but the lines have {total}; "
             f"{_REMEDY}, or remove its flatTopTime if the lines are regridded already"
         )
-    if (dwell := stated.get("dwellTime", 0) or dwell_of(head)) <= 0:
+    if (dwell := stated.get("dwellTime", 0) or dwell_of(head)) < _LEAST_DWELL_US:
         raise ExactGrappaError(f"the scan is ramp-sampled, but states no dwellTime; {_REMEDY}")
     up, flat = stated["rampUpTime"], stated["flatTopTime"]
     down = max(0, stated.get("rampDownTime", 0)) or up
