@@ -12,7 +12,7 @@ from exact_grappa.core.arrays import Bools, Complexes, Ints
 from exact_grappa.core.kspace.lines import Lines, among, line_codes
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.mrd.buffer import NO_LINES, LineBuffer, counters_of
-from exact_grappa.mrd.epi.correction import Turns, alternates, correct_ghosts, interleaved
+from exact_grappa.mrd.epi.correction import Turns, correct_ghosts, interleaved
 from exact_grappa.mrd.epi.trains import Trains
 from exact_grappa.mrd.geometry import COUNTER_NAMES, Geometry
 from exact_grappa.mrd.header import ScanHeader
@@ -228,25 +228,11 @@ class OpenVolume:
     def _correct_ghosts(
         self, imaging: Received, extra: Received, readouts: tuple[Readout, Readout]
     ) -> tuple[Turns | None, list[str]]:
-        """Correct EPI lines in place. Return what the image's lines got, and any warnings."""
-        if not (trains := self._trains):
+        if not self._trains:
             return None, []
-        limit, turns, doubts = self._encoding.limits[1], None, dict[str, None]()
-        centre = self._centres[1] or (limit and limit.centre)
-        centre = centre or self._encoding.encoded.matrix[1] // 2
-
-        def corrected(name: str, readout: Readout, *parts: Received) -> Turns:
-            def warn(fault: str) -> None:
-                doubts[f"some EPI {name} lines {fault}"] = None
-
-            return correct_ghosts(parts, readout, trains, centre, warn)
-
-        joint = interleaved(imaging.records, extra.records)
-        if not joint and alternates(extra.records):
-            corrected("calibration", readouts[1], extra)
-        if imaging.records:
-            turns = corrected("imaging", readouts[0], imaging, *[extra] * joint)
-        return turns, list(doubts)
+        limit, middle = self._encoding.limits[1], self._encoding.encoded.matrix[1] // 2
+        centre = self._centres[1] or (limit and limit.centre) or middle
+        return correct_ghosts(imaging, extra, readouts, self._trains, centre)
 
     def finish(self, readout: Readout, stored: StoredLines) -> Volume | AcsLines | None:
         """Return the volume, or only its calibration if it has no imaging lines."""

@@ -29,7 +29,7 @@ class Turns(NamedTuple):
     """The number of echo trains that they came in."""
 
 
-def alternates(records: Sequence[Line]) -> bool:
+def _alternates(records: Sequence[Line]) -> bool:
     """Say whether lines are EPI of both polarities. Those of a FLASH calibration are not."""
     return len({line.echo.reverse for line in records}) > 1
 
@@ -84,14 +84,14 @@ def _navigations(
     return found
 
 
-def correct_ghosts(
+def _correct(
     parts: Sequence[Received],
     readout: Readout,
     trains: Trains,
     centre: int,
     warn: Callable[[str], None],
 ) -> Turns:
-    """Correct the lines of one image, in place. `centre` is the y counter of k-space's centre."""
+    """Correct the lines of one image, in place."""
     records = [line for part in parts for line in part.records]
     positions = np.concatenate([part.lines.positions for part in parts])
     reverse = np.array([line.echo.reverse for line in records])
@@ -102,7 +102,7 @@ def correct_ghosts(
     echo = _echo_numbers(labels, arrival, positions[:, 1])
     nothing = np.zeros((len(records), readout.planes), np.float32)
     unturned = Turns(positions, reverse, nothing, int((echo == 0).sum()))
-    if not alternates(records):
+    if not _alternates(records):
         warn("have one polarity, and get no ghost correction; if they alternate, set IS_REVERSE")
         return unturned
     found = _navigations(shots, readout, parts[0].lines.coils, warn)
@@ -123,3 +123,30 @@ def correct_ghosts(
         piece *= factors[:, start : start + piece.shape[1]]
         start += piece.shape[1]
     return unturned._replace(phase=phase.astype(np.float32))
+
+
+def correct_ghosts(
+    imaging: Received,
+    extra: Received,
+    readouts: tuple[Readout, Readout],
+    trains: Trains,
+    centre: int,
+) -> tuple[Turns | None, list[str]]:
+    """Correct a volume's imaging and calibration-only lines, each with its readout, in place.
+
+    `centre` is the y counter of k-space's centre. Return what the image's lines got, and warnings.
+    """
+    doubts: dict[str, None] = {}
+
+    def corrected(name: str, readout: Readout, *parts: Received) -> Turns:
+        def warn(fault: str) -> None:
+            doubts[f"some EPI {name} lines {fault}"] = None
+
+        return _correct(parts, readout, trains, centre, warn)
+
+    joint = interleaved(imaging.records, extra.records)
+    if not joint and _alternates(extra.records):
+        corrected("calibration", readouts[1], extra)
+    parts = (imaging, extra) if joint else (imaging,)
+    turns = corrected("imaging", readouts[0], *parts) if imaging.records else None
+    return turns, list(doubts)

@@ -10,9 +10,8 @@ from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import check_limit
 from exact_grappa.core.arrays import Reals
 from exact_grappa.core.kspace.ramps import Ramps
-from exact_grappa.mrd import flags
-from exact_grappa.mrd.header import Encoding, Space
-from exact_grappa.mrd.readout import Echo, Readout, dwell_of
+from exact_grappa.mrd.header import Encoding
+from exact_grappa.mrd.readout import Echo, Readout, dwell_of, fft_length
 
 _DESCRIPTIONS = ("", "cartesian", "epi", "conventionalepi")
 _MOST_SAMPLES = 2048
@@ -144,22 +143,19 @@ def epi_readout(
 
     With ramps, it has the sizes of the evenly sampled readout of the same protocol.
     """
-    dwell, even = dwell_of(head), echo
+    dwell = dwell_of(head)
     if ramps := _ramps(encoding, head) if states_ramps(encoding) else None:
         _check(ramps, echo)
         if points is not None:
-            _check_stored(ramps, points[::-1] if head.flags & flags.REVERSE else points)
-        factor = _oversampling(encoding, ramps.samples)[1]
-        samples, space = round(ramps.resolution * factor), encoding.encoded
-        fovs = (*space.fov[:2], factor * (encoding.recon.fov[2] or 1))
-        # Without a field of view, any will do to say what is cropped.
-        recon = replace(encoding.recon, fov=(*encoding.recon.fov[:2], fovs[2] / factor))
-        whole = replace(encoding, encoded=Space((*space.matrix[:2], samples), fovs), recon=recon)
-        even = Echo(-(samples // 2), samples)
-        readout = Readout.of(whole, even, dwell, conjugated)
-        readout = replace(readout, fov=factor * encoding.recon.fov[2])
+            _check_stored(ramps, points[::-1] if echo.reverse else points)
+        factor, planes = _oversampling(encoding, ramps.samples)[1], encoding.recon.matrix[2]
+        encoded = round(ramps.resolution * factor)
+        length = fft_length(encoded, factor, planes, 1, "x")
+        readout = Readout(
+            encoded, factor * encoding.recon.fov[2], length, planes, dwell, conjugated
+        )
     else:
-        readout = Readout.of(encoding, even, dwell, conjugated)
+        readout = Readout.of(encoding, echo, dwell, conjugated)
     readout = replace(readout, echo=echo, epi=True, ramps=ramps)
     doubts = filter(None, (readout.doubt, *_doubts(encoding, readout.at(head))))
     return replace(readout, doubt=". Also, ".join(doubts))
