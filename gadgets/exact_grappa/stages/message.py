@@ -24,7 +24,7 @@ class CalibratedVolume:
     model: Model
     """The same object for volumes whose maps are the same, so that they are computed once."""
     lines: Lines
-    """After compression."""
+    """After compression, and any filter along the readout."""
     template: Template
     properties: Mapping[str, str]
     """Those of `calibrate`, which hold for the whole chain unless a later gadget has its own."""

@@ -59,7 +59,8 @@ def weighted(
     `echoes` has the frequencies of each kind of line's samples, in cycles per plane. `padding` is
     the length of the readout's FFT over that of a full readout.
     """
-    grid, weights = model.grid, np.ones(model.sampling.mask.shape)
+    grid = model.grid
+    weights: Reals = np.ones(model.sampling.mask.shape)
     if fraction := settings.filter:
         weights = line_window(grid, fraction)
         model = replace(model, line_weights=weights)
