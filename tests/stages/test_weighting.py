@@ -5,7 +5,6 @@ from dataclasses import replace
 import ismrmrd
 import numpy as np
 import pytest
-from scipy.signal import windows
 
 from exact_grappa.common.errors import UsageError
 from exact_grappa.core.grappa import reconstruction
@@ -139,12 +138,17 @@ def test_repetitions_with_the_phases_estimated(scan, settings):
         assert np.sqrt(seen.mean()) == pytest.approx(1, abs=0.03)
 
 
+def raised_cosine(size, fraction):
+    from_edge = np.minimum(np.arange(size), size - np.arange(size))
+    return (1 - np.cos(np.pi * np.minimum(from_edge / (fraction * size / 2), 1))) / 2
+
+
 @pytest.mark.parametrize(("name", "fraction"), [("hann", 1), ("tukey:0.5", 0.5)])
-def test_the_filter_is_scipys_window(name, fraction):
+def test_the_filter_in_closed_form(name, fraction):
     """One coil is its own combination, and then g is 1 and the noise follows Parseval."""
     scan = Simulation((12, 8, 6), 1, "full", (0, 0), oversampling=2)
     plain, filtered = (replayed(scan, combine="sos", filter=each) for each in ("off", name))
-    z, y, x = (windows.tukey(size, fraction, sym=False) for size in scan.shape)
+    z, y, x = (raised_cosine(size, fraction) for size in scan.shape)
     window = z[:, None, None] * y[:, None] * x
     lines = [line for line in lines_of(scan) if not line.flags & flags.NOISE]
     kspace = np.zeros((*scan.shape[:2], scan.samples), complex)
