@@ -16,6 +16,7 @@ from exact_grappa.formats.scan_file import Scan, open_scan
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
+from exact_grappa.mrd.readout import is_oriented
 
 _MOST_OPENING_LINES = 4096
 
@@ -84,8 +85,7 @@ def _with_noise(scan: Scan, path: Path, axes: tuple[str, ...]) -> Scan:
     except ExactGrappaError as error:
         raise ExactGrappaError(f"--noise: {error}") from error
     # From now on the scan's vendor says whether the noise is conjugated, so undo any difference.
-    directed = any((*first.read_dir, *first.phase_dir, *first.slice_dir))
-    conjugate = directed and prescan.header.is_siemens != scan.header.is_siemens
+    conjugate = is_oriented(first) and prescan.header.is_siemens != scan.header.is_siemens
     noise = []
     for line in prescan.acquisitions:
         if line.active_channels == channels:

@@ -95,6 +95,11 @@ def echo_of(
     return echo_at(head, bool(reverse), siemens), samples, points
 
 
+def is_oriented(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> bool:
+    """Say whether a line states its directions. Without any, no Fourier sign is wrong."""
+    return any((*head.read_dir, *head.phase_dir, *head.slice_dir))
+
+
 def dwell_of(head: ismrmrd.AcquisitionHeader | ismrmrd.Acquisition) -> float:
     """Return the time between samples in microseconds, or 0 if it is unknown."""
     dwell = float(head.sample_time_us)

@@ -19,7 +19,7 @@ from exact_grappa.mrd.epi.trains import Trains, train_of
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.layout import Layouts
 from exact_grappa.mrd.prescan import Prescan
-from exact_grappa.mrd.readout import Echo, Readout, check_line_size, dwell_of, echo_of
+from exact_grappa.mrd.readout import Echo, Readout, check_line_size, dwell_of, echo_of, is_oriented
 from exact_grappa.mrd.separate import slice_swaps
 from exact_grappa.mrd.stored import Line, StoredLines, probe
 from exact_grappa.mrd.volume import (
@@ -212,8 +212,7 @@ class Sorter:
     def _first_readout(
         self, head: ismrmrd.AcquisitionHeader, echo: Echo, trajectory: Reals | None
     ) -> Readout:
-        # Siemens' directions assume the opposite Fourier sign. Without any, no side is wrong.
-        oriented = any((*head.read_dir, *head.phase_dir, *head.slice_dir))
+        oriented = is_oriented(head)  # Siemens' directions assume the opposite Fourier sign.
         encoding, conjugated = self._header.encodings[0], self._siemens and oriented
         if self.trains:
             points = None if trajectory is None else trajectory[0]

@@ -1,7 +1,7 @@
 """Apply a model: fill the missing lines, transform and combine, one slab of x planes at a time."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -31,8 +31,8 @@ class _Arrangement(NamedTuple):
     """Those of the acquired lines."""
     factors: Complexes
     """(acquired line, coil): the FFT's scale, and the phase ramp."""
-    plain: list[tuple[Block, Ints, slice]]
-    projected: list[tuple[Block, Ints, slice]]
+    plain: Sequence[tuple[Block, Ints, slice]]
+    projected: Sequence[tuple[Block, Ints, slice]]
     """With the places of their sources and targets. The latter are filled on the channels alone."""
     ends: tuple[int, int]
     """Where the targets of each kind end."""
