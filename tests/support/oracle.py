@@ -5,9 +5,13 @@ without calibration flags, each all zeros but for one impulse, and the squared r
 """
 
 from collections import Counter
+from itertools import count, groupby, product
 
 import ismrmrd
 import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype as HEAD
+
+from exact_grappa.mrd.block import Block, block_form
 
 from .running import run
 
@@ -20,11 +24,11 @@ def exact_prescan(covariance, samples, dwell, seed=0):
     A third of their samples are so many that the covariance is taken as known.
     """
     coils = len(covariance)
-    count = coils * max(4, -(-600 // samples))
+    length = coils * max(4, -(-600 // samples))
     rng = np.random.default_rng(seed)
-    shape = (samples, count, coils)
+    shape = (samples, length, coils)
     basis = np.linalg.qr(rng.standard_normal(shape) + 1j * rng.standard_normal(shape))[0]
-    spectra = np.sqrt(count) * basis @ np.linalg.cholesky(covariance).T
+    spectra = np.sqrt(length) * basis @ np.linalg.cholesky(covariance).T
     lines = np.fft.ifft(spectra.transpose(1, 2, 0), norm="ortho").astype(np.complex64)
     flags = 1 << (ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1)
     return [ismrmrd.Acquisition.from_array(n, flags=flags, sample_time_us=dwell) for n in lines]
@@ -65,20 +69,27 @@ def impulse_maps(xml, scan, lines, support, covariance, **settings):
     coils, support = len(directions), [tuple(position) for position in support]
     start = 1 + max(line.idx.repetition for line in scan)
 
+    def repetitions(volume, rows):
+        """Yield the volume for each impulse, in blocks, which are far quicker than single lines."""
+        runs = [list(alike) for _, alike in groupby(volume, lambda a: block_form(bytes(a._head)))]
+        heads = [np.array([np.frombuffer(a._head, HEAD)[0] for a in alike]) for alike in runs]
+        for row, direction in product(rows, directions):
+            repetition = next(counter)
+            for alike, head in zip(runs, heads, strict=True):
+                head["idx"]["repetition"] = repetition
+                data = np.zeros((len(alike), *alike[0].data.shape), np.complex64)
+                if 0 <= row < len(alike):
+                    data[row, :, alike[row].center_sample] = direction
+                row -= len(alike)
+                traj = np.zeros((len(alike), *alike[0].traj.shape), np.float32)
+                yield Block(head.tobytes(), data, traj)
+
     def acquisitions():
         yield from scan
-        impulses = [(lines, [None] * len(lines), index) for index in range(len(lines))]
-        impulses.append(([lines[0]] * len(support), support, 0))
-        repetition = start
-        for templates, positions, index in impulses:
-            for direction in directions:
-                volume = [
-                    _blank(a, repetition, p) for a, p in zip(templates, positions, strict=True)
-                ]
-                volume[index].data[:, volume[index].center_sample] = direction
-                repetition += 1
-                yield from volume
+        yield from repetitions([_blank(line, start) for line in lines], range(len(lines)))
+        yield from repetitions([_blank(lines[0], start, position) for position in support], [0])
 
+    counter = count(start)
     output = run(xml, acquisitions(), **{**settings, "image": "complex"})
     responses = [image for image in output.series[1] if image.repetition >= start]
     responses.sort(key=lambda image: image.repetition)
