@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from exact_grappa.core.arrays import Reals
+from exact_grappa.core.arrays import Reals, ratio
 from exact_grappa.formats.matlab import write_mat
 from exact_grappa.formats.nifti import Export, nifti_export
 from exact_grappa.formats.noisy_series import NoisySeries, noisy_series
@@ -21,16 +21,11 @@ _SAME_MAP = 0.01
 Warn = Callable[[str], None]
 
 
-def _ratio(above: Reals, below: Reals) -> Reals:
-    """Divide, and give 0 in the voxels that hold no data."""
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
-
-
 def _one_map(series: NoisySeries, warn: Warn) -> Reals:
     """Return s for a program that takes one map for all volumes: their median, (z, y, x)."""
     noise = series.maps[NOISE]
     typical = np.median(noise, axis=0)
-    apart = np.array([_ratio(abs(volume - typical), typical).max() for volume in noise])
+    apart = np.array([ratio(abs(volume - typical), typical).max() for volume in noise])
     if len(others := np.flatnonzero(apart > _SAME_MAP)):
         warn(
             f"this format has one noise map, the volumes' median; that of {len(others)} of the "
@@ -78,7 +73,7 @@ def _snraware(series: NoisySeries, _: Warn) -> Iterator[Export]:
     All volumes share one scale, so that the signal does not jump where the sampling changes.
     """
     noise = series.maps[NOISE]
-    scale = _ratio(np.median(series.maps[GFACTOR], axis=0), np.median(noise, axis=0))
+    scale = ratio(np.median(series.maps[GFACTOR], axis=0), np.median(noise, axis=0))
     arrays = {
         "input_real": series.images.real * scale,
         "input_imag": series.images.imag * scale,

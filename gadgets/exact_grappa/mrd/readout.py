@@ -4,7 +4,6 @@ It is one matrix M from samples to planes. Even samples get it as an FFT, and ra
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_COILS, MAX_SAMPLES, check_limit
 from exact_grappa.core.arrays import Complexes, Reals, centred, phasors
+from exact_grappa.core.kspace.filters import tukey
 from exact_grappa.core.kspace.lines import to_planes
 from exact_grappa.core.kspace.ramps import Ramps, regridding
 from exact_grappa.mrd import flags
@@ -147,8 +147,8 @@ class Readout:
     """Those that are sampled. The other fields then describe the same protocol without them."""
     offset: float = 0
     """With ramps: how far the slice lies off centre along x, as a share of the image's width."""
-    window: Callable[[Reals], Reals] | None = None
-    """A filter: real weights for (n,) frequencies, which are -0.5 to 0.5 over a full readout."""
+    taper: float = 0
+    """Without ramps: the fraction of a full readout that a Tukey window tapers."""
 
     @classmethod
     def of(cls, encoding: Encoding, echo: Echo, dwell: float, conjugated: bool) -> "Readout":
@@ -209,11 +209,6 @@ class Readout:
         """The share of the receiver's band that the image keeps."""
         return self.ramps.step if self.ramps else self.planes / self.length
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is an FFT and no more."""
-        return not (self.ramps or self.window)
-
     def takes(self, echo: Echo) -> bool:
         """Say whether an imaging line may have this echo."""
         return echo.samples == len(self.ramps.kept) if self.ramps else echo.samples <= self.encoded
@@ -242,12 +237,11 @@ class Readout:
         """Return a line's noise in one plane, relative to one sample's at the scan's dwell."""
         bandwidth = self.dwell / dwell if dwell and self.dwell else 1
         used = self.used(echo)
-        power = float((self._weights(used) ** 2).sum()) if self.window else used.samples
+        power = float((self._weights(used) ** 2).sum()) if self.taper else used.samples
         return power / self.encoded * bandwidth
 
     def _weights(self, echo: Echo) -> Reals:
-        assert self.window
-        return self.window((echo.first + np.arange(echo.samples)) / self.encoded)
+        return tukey((echo.first + np.arange(echo.samples)) / self.encoded, self.taper)
 
     def matrix(self, echo: Echo) -> Complexes:
         """Return M, (plane, sample). If the samples are `conjugated`, it acts after that."""
@@ -256,7 +250,7 @@ class Readout:
     def _by_fft(self, echo: Echo, samples: Complexes) -> Complexes:
         used = self.used(echo)
         samples = samples[..., used.first - echo.first : used.first - echo.first + used.samples]
-        if self.window:
+        if self.taper:
             samples = samples * self._weights(used).astype(np.float32)
         scale = self.encoded**-0.5
         return to_planes(samples, used.first, self.length, self.planes, scale, self.conjugated)
@@ -288,8 +282,6 @@ def _ramp_matrix(readout: Readout, reverse: bool) -> Complexes:
     # The two ends of an even matrix are one frequency, which must not count twice.
     inside = np.clip((min(readout.planes, ramps.resolution) + 1) / 2 - abs(q), 0, 1)
     weights = inside * readout.encoded**0.5 / ramps.resolution
-    if readout.window:
-        weights = weights * readout.window(q / ramps.resolution)
     matrix = phasors(centred(readout.planes) / readout.planes, q) * weights @ matrix
     # The receiver follows an off-centre slice as if the flat top went on.
     matrix = matrix * np.exp(-2j * np.pi * readout.offset * ramps.positions()[1])

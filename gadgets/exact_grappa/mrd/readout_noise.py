@@ -16,8 +16,7 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.epi.correction import Turns
 from exact_grappa.mrd.readout import Echo, Readout
 
-_TAPERED = 0.2
-"""The share of a line, at each end."""
+_TAPER = 0.4
 
 
 def _plane_covariance(readout: Readout, echo: Echo, gain: Reals | None = None) -> Complexes:
@@ -46,7 +45,7 @@ def shaped(noise: Noise, readout: Readout) -> Noise:
     """Return the noise in the planes, given that of the receiver."""
     if readout.epi and noise.profile is not None:
         noise = replace(noise, profile=_symmetric(noise.profile))
-    if readout.is_plain or readout.echo is None:
+    if not readout.ramps or readout.echo is None:
         return noise
     profile, correlation = _parts(_plane_covariance(readout, readout.echo, noise.profile))
     return replace(noise, profile=profile, correlation=Correlation(correlation))
@@ -57,25 +56,21 @@ def levelled(lines: Lines, readout: Readout) -> tuple[Lines, Complexes | None]:
 
     Also return the (x, x) correlation that it leaves. Undoing that would make the object ring.
     """
-    if readout.is_plain or readout.echo is None:
+    if not readout.ramps or readout.echo is None:
         return lines, None
     profile, correlation = _parts(_plane_covariance(readout, readout.echo))
     gain = np.sqrt(profile).astype(np.float32)[:, None, None]
     return Lines(lines.positions, tuple(piece / gain for piece in lines.pieces)), correlation
 
 
-def _taper(frequencies: Reals) -> Reals:
-    return np.sin(np.pi / 2 * np.clip((0.5 - abs(frequencies)) / _TAPERED, 0, 1)) ** 2
-
-
 def with_margins(readout: Readout) -> Readout:
     """Return the FFT that keeps the whole band of the receiver, with the image's planes in it."""
-    whole = replace(readout, planes=readout.length, ramps=None, offset=0, window=None)
+    whole = replace(readout, planes=readout.length, ramps=None, offset=0)
     if not (ramps := readout.ramps):
         return whole
     # The middle of a line is evenly sampled. A taper keeps the object out of the margins.
     samples, length = (round(size / ramps.step) for size in (ramps.resolution, readout.planes))
-    return replace(whole, encoded=samples, length=length, planes=length, window=_taper)
+    return replace(whole, encoded=samples, length=length, planes=length, taper=_TAPER)
 
 
 def line_correlation(

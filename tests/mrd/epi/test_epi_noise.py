@@ -102,21 +102,15 @@ def test_the_receivers_filter_is_followed_through_the_ramps():
         np.testing.assert_allclose(noise.profile[2:-1], (abs(planes) ** 2).sum(1)[2:-1], rtol=0.01)
 
 
-@pytest.mark.parametrize("ramps", [(), (0.3, 0.3)])
-def test_a_filter_along_the_readout_shapes_signal_and_noise(ramps):
-    protocol = Epi((1, 4, 32), ramps=ramps, errors=(0, 0, 0, 0))
+def test_a_tapered_readout_blurs_the_signal_and_lowers_the_noise():
+    protocol = Epi((1, 4, 32), ramps=(), errors=(0, 0, 0, 0))
     plain, line = readout_of(protocol), protocol.imaging()[1].data[None]
-    readout = replace(plain, window=lambda frequency: np.cos(np.pi * frequency) ** 2)
+    readout = replace(plain, taper=1)
     echo = readout.echo._replace(first=-32, reverse=False)
     sharp = plain.transform(echo, line)  # Hann's window is this blur.
     blurred = sharp / 2 + (np.roll(sharp, 1, 0) + np.roll(sharp, -1, 0)) / 4
     assert_close(readout.transform(echo, line), blurred, 1e-4)
-    if not ramps:
-        noise = shaped(Noise(np.eye(1)), readout)
-        np.testing.assert_allclose(readout.variance(echo, DWELL) * noise.profile, 3 / 8, rtol=1e-4)
-        np.testing.assert_allclose(
-            abs(noise.correlation.matrix[5, 5:9]), [1, 2 / 3, 1 / 6, 0], atol=1e-4
-        )
+    assert readout.variance(echo, DWELL) == pytest.approx(3 / 8)
 
 
 def test_replicas_have_the_correlation():
