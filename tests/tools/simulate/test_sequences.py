@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import exact_grappa
+from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.tools.simulate.epi import Epi
 from exact_grappa.tools.simulate.protocol import Multiband
 from exact_grappa.tools.simulate.simulation import Simulation
@@ -94,11 +95,8 @@ def form(line):
 def test_the_flags_counters_and_spaces_are_a_scanners(name):
     epi = Epi(stylesheet="stylesheet" in name)
     scan = replace(CLEAN, matrix=(80, 80, 1), pattern="full", calibration=(0, 0), epi=epi)
-    with ismrmrd.Dataset(
-        str(shared(f"data/siemens/{name}")), create_if_needed=False, mode="r"
-    ) as file:
-        real = [file.read_acquisition(n) for n in range(file.number_of_acquisitions())]
-        headers = file.read_xml_header(), scan.header()
+    with open_scan(shared(f"data/siemens/{name}")) as raw:
+        real, headers = list(raw.messages), (raw.header.xml, scan.header())
     assert list(map(form, scan.acquisitions())) == list(map(form, real))
     theirs, ours = (ismrmrd.xsd.CreateFromDocument(xml).encoding[0] for xml in headers)
     assert ours.encodedSpace.matrixSize == theirs.encodedSpace.matrixSize
