@@ -26,7 +26,6 @@ from exact_grappa.core.kspace.slice_group import Blips
 from exact_grappa.formats.scan_file import open_scan
 from exact_grappa.hosts.replay import read_noise
 from exact_grappa.mrd.multiband import Reference
-from exact_grappa.mrd.readout import Readout
 from exact_grappa.mrd.readout_noise import line_correlation
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
@@ -106,7 +105,7 @@ class ScanVolume(Mapping[str, Any]):
         counters: Its `repetition`, `slice`, `contrast`, `phase` and `set`.
     """
 
-    def __init__(self, pending: PendingVolume, echo: Bools, readout: Readout) -> None:
+    def __init__(self, pending: PendingVolume, echo: Bools) -> None:
         """`echo` marks the (x,) samples that may differ from zero."""
         sampling, acs = pending.volume.sampling, pending.acs.lines
         self._lines, self._echo = pending.volume.lines, echo
@@ -128,7 +127,7 @@ class ScanVolume(Mapping[str, Any]):
             self.calibration = _block(acs)
         if correlation := pending.noise.correlation or _hidden_echo(pending, echo):
             self._names += ("noise_correlation",)
-            turns = pending.volume.turns
+            readout, turns = pending.readout, pending.volume.turns
             self.noise_correlation = line_correlation(correlation, readout, turns, self.mask.shape)
 
     @cached_property
@@ -154,9 +153,9 @@ class ScanVolume(Mapping[str, Any]):
         return f"<ScanVolume {shape}: {self.mask.sum()} of {self.support.sum()} lines>"
 
 
-def _echo(pending: PendingVolume, readout: Readout, warnings: list[str]) -> Bools:
+def _echo(pending: PendingVolume, warnings: list[str]) -> Bools:
     """Mark the (x,) samples that hold data. The others have only the rounding of two FFTs."""
-    volume = pending.volume
+    volume, readout = pending.volume, pending.readout
     size, variance = volume.lines.planes, volume.sampling.variance[volume.sampling.mask]
     if np.ptp(variance) > 1e-3 * variance.max():
         warnings.append(
@@ -199,7 +198,5 @@ def read_scan(
         with opened(path, noise, notes) as (messages, context), working(threads):
             intake = Intake(replace(context, properties=properties))
             for pending in intake.volumes(messages):
-                readout = intake.sorter.readout
-                assert readout
-                volumes.append(ScanVolume(pending, _echo(pending, readout, notes), readout))
+                volumes.append(ScanVolume(pending, _echo(pending, notes)))
     return volumes

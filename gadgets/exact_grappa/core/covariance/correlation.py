@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
+from exact_grappa.core.coils.prewhitening import square_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,5 +37,4 @@ class Correlation:
 
     def root(self) -> "Correlation":
         """Return what gives white noise this correlation."""
-        values, vectors = np.linalg.eigh(self.matrix)
-        return replace(self, matrix=(vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T)
+        return replace(self, matrix=square_root(self.matrix))

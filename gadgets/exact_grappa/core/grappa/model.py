@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Reals
+from exact_grappa.core.arrays import Complexes, Ints, Reals
 from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.links import Links
@@ -114,6 +114,18 @@ class Model:
         power, mask = self.line_power, self.sampling.mask
         by_line = power[mask] if power[mask].any() else None
         return float(power.mean() * np.average(self.sampling.variance[mask], weights=by_line))
+
+    def feeds(self, kept: Ints) -> tuple[Ints, Reals]:
+        """Return the flat source line of each link, and the noise that it brings, both (link,).
+
+        The (line, 2) `kept` lines follow the links, and each feeds itself.
+        """
+        mask = self.sampling.mask
+        sources = np.vstack([self.links.source, kept]) @ np.array([mask.shape[1], 1])
+        deviation = np.sqrt(self.sampling.variance.ravel()[sources] / mask.size)
+        if self.line_weights is not None:
+            deviation *= self.line_weights[tuple(np.vstack([self.links.target, kept]).T)]
+        return sources, deviation
 
     def filtered(self, lines: Lines, phase: Reals | None = None) -> Lines:
         """Apply the `readout_weights`. The lines' (z, y, x) `phase` defaults to the model's."""

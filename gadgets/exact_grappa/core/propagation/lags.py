@@ -102,10 +102,7 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
     acquired = np.argwhere(links.kept(mask))
     own = np.tile([0, 0, -1], (len(acquired), 1))
     entries, entry = distinct_rows(np.vstack([np.column_stack([_steps(model), links.kernel]), own]))
-    sources = np.vstack([links.source, acquired]) @ np.array([mask.shape[1], 1])
-    deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
-    if model.line_weights is not None:
-        deviation *= model.line_weights[tuple(np.vstack([links.target, acquired]).T)]
+    sources, deviation = model.feeds(acquired)
     offsets, offset = distinct_rows(entries[:, :2])
     check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
     spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset)]

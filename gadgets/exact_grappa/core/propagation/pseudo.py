@@ -53,12 +53,8 @@ def _kernel_pairs(model: Model) -> tuple[Ints, "scipy.sparse.csc_matrix"]:
     links, mask, grid = model.links, model.sampling.mask, model.grid
     kept = np.argwhere(links.kept(mask))
     kernels = np.concatenate([links.kernel, np.full(len(kept), -1)])
-    written = np.vstack([links.target, kept])
-    targets = written - np.array(mask.shape) // 2
-    sources = np.vstack([links.source, kept]) @ np.array([mask.shape[1], 1])
-    deviation = np.sqrt(model.sampling.variance.ravel()[sources] / mask.size)
-    if model.line_weights is not None:
-        deviation *= model.line_weights[tuple(written.T)]
+    targets = np.vstack([links.target, kept]) - np.array(mask.shape) // 2
+    sources, deviation = model.feeds(kept)
     feeds = scipy.sparse.csr_matrix((deviation, (np.arange(len(sources)), sources)))
     shared = (feeds @ feeds.T).tocoo()
     pairs, pair = distinct_rows(np.column_stack([kernels[shared.row], kernels[shared.col]]))
