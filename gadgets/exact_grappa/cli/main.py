@@ -38,7 +38,8 @@ def _options(
     """GRAPPA reconstruction with exact g-factor maps. Research software, not a medical device."""
 
 
-def _application() -> typer.Typer:
+def _application(first_word: str = "") -> typer.Typer:
+    """Return the program. If its first word names a command, the others need not be loaded."""
     application = typer.Typer(
         cls=Commands,
         no_args_is_help=True,
@@ -48,9 +49,10 @@ def _application() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     application.callback()(_options)
-    for module in pkgutil.iter_modules(commands.__path__):
-        command = import_module(f"{commands.__name__}.{module.name}").command
-        application.command(module.name.replace("_", "-"), cls=Command)(command)
+    modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
+    for name in [first_word] if first_word in modules else modules:
+        command = import_module(f"{commands.__name__}.{modules[name]}").command
+        application.command(name, cls=Command)(command)
     return application
 
 
@@ -76,8 +78,9 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(_YOUNG_OBJECTS)
     if _VERBOSE not in arguments:
         _hide_developers_warnings()
+    words = [word for word in arguments if word != _VERBOSE]
     try:
-        _application()([word for word in arguments if word != _VERBOSE], prog_name="exact-grappa")
+        _application(*words[:1])(words, prog_name="exact-grappa")
     except Exception as error:
         if _VERBOSE in arguments:
             traceback.print_exc()

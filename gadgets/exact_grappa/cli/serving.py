@@ -68,8 +68,8 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     """Listen, and log to standard error. A signal lets running scans finish; a second does not."""
     from ipaddress import ip_address
 
+    from exact_grappa.common.memory import prepare_process
     from exact_grappa.hosts.network.listener import LOG, Listener
-    from exact_grappa.hosts.network.memory import prepare_process
 
     listener = Listener(service, host, port, limits)
     for number in (signal.SIGTERM, signal.SIGINT):

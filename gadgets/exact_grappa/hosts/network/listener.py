@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import ClassVar, Protocol
 
 from exact_grappa.common.errors import ExactGrappaError, describe, quoted
+from exact_grappa.common.memory import release_memory
 from exact_grappa.hosts.network.limits import OPENING_SECONDS, Limits
-from exact_grappa.hosts.network.memory import release_memory
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
 from exact_grappa.mrd.header import ScanHeader

@@ -1,11 +1,19 @@
-"""Give a finished scan's memory back to the system, which a long-lived process must."""
+"""When freed memory goes back to the system. Only the command's own process is tuned."""
 
 import ctypes
 import gc
 import platform
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_LARGEST_TEMPORARY = 2**25
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def reuse_temporaries() -> None:
+    """Keep what one slab frees for the next. Fresh pages cost more than most sums on them."""
+    if _GLIBC:
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_TEMPORARY)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_TEMPORARY)
 
 
 def prepare_process() -> None:
