@@ -57,9 +57,19 @@ class _Policy:
 _policy: ContextVar[_Policy | None] = ContextVar("policy", default=None)
 
 
+def _touch_blas_buffer() -> None:
+    """OpenBLAS prefetches past what it has packed. On untouched pages that costs up to 3 times."""
+    import numpy as np  # The help pages import this module, and do not wait for NumPy.
+
+    np.ones((128, 256)) @ np.ones((256, 1024))
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(available_cores(), "exact-grappa-worker")
+    pool = ThreadPoolExecutor(cores := available_cores(), "exact-grappa-worker")
+    for _ in range(cores):  # Products that run at the same time get a buffer each.
+        pool.submit(_touch_blas_buffer)
+    return pool
 
 
 if hasattr(os, "register_at_fork"):

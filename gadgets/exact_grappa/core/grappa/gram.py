@@ -23,6 +23,8 @@ _GRAM_FLOPS = 1.2e10
 _LEAST_PLANES = 32
 _LEAST_ENERGY = 1e-6
 _MOST_PAIR_BYTES = 2**27
+_LEAST_SEGMENT = 16
+"""Longer FFTs along the readout save few products, and those no longer fit in the cache."""
 
 
 def placement_weights(energy: Reals, emphasis: float) -> Reals:
@@ -37,7 +39,7 @@ def _real_waves(taps: int, x: Reals) -> Reals:
 
 
 class Grams:
-    """The Gram matrices of one prewhitened ACS, (x, z, y, coil) complex128.
+    """The Gram matrices of one prewhitened ACS, (x, z, y, coil) complex64. They are complex128.
 
     Only the blocks of lines that lie within `span` of each other along y are wanted.
     """
@@ -45,7 +47,7 @@ class Grams:
     def __init__(self, white: Complexes, taps: int, span: int) -> None:
         planes, depth, self._width, coils = white.shape
         self._lines = white.reshape(planes, -1, coils)
-        self._energy = real_dot(self._lines, self._lines)
+        self._energy = real_dot(self._lines, self._lines).astype(float)
         self._taps = taps
         self._waves = _real_waves(taps, centred(planes) / planes)
         size = 16 * self._width * (span + 1) * len(self._waves) * coils**2
@@ -59,15 +61,19 @@ class Grams:
         give all the lags for little more than the products of one.
         """
         planes, count, coils = self._lines.shape
-        samples = scipy.fft.fft(np.fft.ifftshift(self._lines, 0), axis=0, norm="ortho")
-        reach, size = self._taps - 1, math.isqrt(2 * planes)
+        samples = scipy.fft.fft(self._lines, axis=0, norm="ortho")
+        reach = self._taps - 1
+        size = scipy.fft.next_fast_len(max(_LEAST_SEGMENT, 6 * reach)) - 2 * reach
         inside = np.arange(-reach, size + reach)[:, None]
         at = inside + np.arange(0, planes, size)
-        right = samples[at % planes]
-        left = right * ((inside >= 0) & (inside < size) & (at < planes))[..., None, None]
+        # Both sides must round alike from here on, or the matrices would not stay positive.
+        right = samples[at % planes].astype(complex)
+        left = right.copy()
+        left[(inside < 0) | (inside >= size) | (at >= planes)] = 0
         left, right = (scipy.fft.fft(side, axis=0, overwrite_x=True) for side in (left, right))
         left = np.conjugate(left, out=left).transpose(2, 0, 3, 1)
-        waves = _real_waves(self._taps, -np.arange(len(at)) / len(at)) / len(at)
+        x = -np.arange(len(at)) / len(at) - planes // 2 / planes
+        waves = _real_waves(self._taps, x) / len(at)
         pairs = np.empty((count, len(waves), coils, span + 1, coils), complex)
         pairs[max(0, count - span) :] = 0
 
@@ -106,7 +112,7 @@ class Grams:
         def partial_sum(run: slice) -> Reals:
             products = np.empty((run.stop - run.start, 2 * columns, 2 * columns))
             for plane, product in zip(lines[run], products, strict=True):
-                rows = as_real(plane.take(index, axis=0)).reshape(len(index), -1)
+                rows = as_real(plane.astype(complex).take(index, axis=0)).reshape(len(index), -1)
                 rows *= scales
                 np.matmul(rows.T, rows, out=product)  # Real and symmetric: half the work.
             return waves[:, run] @ products.reshape(len(products), -1)

@@ -15,7 +15,6 @@ from exact_grappa.core.arrays import (
     Bools,
     Ints,
     Reals,
-    as_real,
     groups,
     real_dot,
     weakest_power,
@@ -93,8 +92,7 @@ class NoiseShares:
         level: float,
     ) -> "NoiseShares":
         """Take a sample of the lines. `level` is the mean noise power of a sample in one coil."""
-        peak = float(abs(as_real(acs.data)).max()) or 1  # Squares can leave float32's range.
-        forward = (prewhitening.forward.T / peak).astype(np.complex64)
+        forward = (prewhitening.forward.T / acs.peak).astype(np.complex64)
         mask = sampling.mask
         positions = np.argwhere(mask)
         radius = _radius(positions, mask.shape)
@@ -113,7 +111,7 @@ class NoiseShares:
         # A covariance of the wrong scale must not blur the image: no data is below its noise.
         outer = band >= len(bands) - 2
         weakest = weakest_power(white.compress(outer, axis=1) * variance[outer, None] ** -0.5)
-        noise = max(min(weakest, level / peak**2), 1e-30)
+        noise = max(min(weakest, level / acs.peak**2), 1e-30)
         block = np.tensordot(acs.data, forward, 1)
         in_acs = real_dot(block, block).mean(axis=0, dtype=float)[acs.mask]
         in_acs /= prewhitening.channels * noise * np.median(sampling.variance[mask])

@@ -107,14 +107,14 @@ def _unweighted_links(
     return Links(target, source, kernel, weights), starts
 
 
-def _prewhitened(acs: AcsBlock, prewhitening: Prewhitening, slope: float) -> Complexes:
-    """Return (x, z, y, white channel) complex128, with a phase of `slope` cycles per line."""
+def _prewhitened(acs: AcsBlock, forward: Complexes, slope: float) -> Complexes:
+    """Return (x, z, y, white channel) complex64, with a phase of `slope` cycles per line."""
     planes, _, lines, coils = acs.data.shape
-    white = np.empty((*acs.data.shape[:3], prewhitening.channels), complex)
+    white = np.empty((*acs.data.shape[:3], len(forward)), np.complex64)
+    right = forward.T.astype(np.complex64)
 
     def prewhiten(run: slice) -> None:
-        samples = acs.data[run].reshape(-1, coils)
-        white[run] = (samples @ prewhitening.forward.T).reshape(white[run].shape)
+        np.matmul(acs.data[run].reshape(-1, coils), right, out=white[run].reshape(-1, len(forward)))
 
     for_each("calibration", prewhiten, slabs(planes, white[0].nbytes))
     if slope:
@@ -155,8 +155,9 @@ def fit_group_links(
     families = _families(layout, references[0].mask, regularization.emphasis > 1)
     span = max(np.ptp(member[:, 1]) for each in families for member in each.members.values())
     slopes = slope * np.arange(count)
+    forward = prewhitening.forward / max(acs.peak for acs in references)
     grams = [
-        Grams(_prewhitened(acs, prewhitening, own), taps, int(span))
+        Grams(_prewhitened(acs, forward, own), taps, int(span))
         for acs, own in zip(references, slopes, strict=True)
     ]
     links, starts = _unweighted_links(layout, regularization, coils)

@@ -75,6 +75,12 @@ class AcsBlock:
         return [cls(box.mask, data.copy()) for data in np.split(box.data, len(slices), axis=3)]
 
     @cached_property
+    def peak(self) -> float:
+        """The largest real or imaginary part, or 1. Without it, squares leave float32's range."""
+        parts = as_real(self.data)
+        return float(max(parts.max(), -parts.min())) or 1
+
+    @cached_property
     def echo(self) -> Reals:
         """The (z, y) of the strongest signal in the box."""
         return echo_position(self.lines())
