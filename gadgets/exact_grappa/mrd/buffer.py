@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -79,6 +80,19 @@ class LineBuffer:
         self._order: list[int] = []
         self._counters: list[Ints] = []
         self._pieces: list[Future[_Piece]] = []
+        self._copies_planes = False
+
+    def draft(self, writable: bool) -> "LineBuffer":
+        """Return a copy to finish, while this one goes on. It shares planes unless `writable`."""
+        draft = copy(self)
+        draft.records, draft._specimens = self.records.copy(), self._specimens.copy()
+        draft._order, draft._counters = self._order.copy(), self._counters.copy()
+        draft._pieces, draft._copies_planes = self._pieces.copy(), writable
+        draft._waiting = {
+            echo: [_Waiting(p.indices.copy(), p.runs.copy(), p.trajectories.copy()) for p in pieces]
+            for echo, pieces in self._waiting.items()
+        }
+        return draft
 
     def add(
         self, lines: list[Line], samples: Complexes, points: Reals | None, readout: Readout | None
@@ -156,6 +170,8 @@ class LineBuffer:
         if not self._pieces:
             return NO_LINES
         planes, *found = zip(*(piece.result() for piece in self._pieces), strict=True)
+        if self._copies_planes:
+            planes = tuple(map(np.copy, planes))
         zeros, fingerprints, tracks = map(np.concatenate, found)
         place = np.argsort(self._order)
         received = Received(

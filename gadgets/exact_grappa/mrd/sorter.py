@@ -1,7 +1,7 @@
 """Sort a stream of acquisitions into noise, volumes and the rest, and tell when a volume ends."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import ismrmrd
@@ -85,6 +85,8 @@ class Sorter:
         self.has_flagged_calibration = False
         self.volume_count = 0
         """The volumes with imaging lines that have begun."""
+        self.on_leaving: Callable[[OpenVolume], None] | None = None
+        """Gets a slice's first volume when the lines move on to a new one of its repetition."""
         self._header, self._settings, self._buffer_limit = header, settings, buffer_limit
         self._siemens = header.is_siemens
         self.trains = Trains(self._siemens, buffer_limit) if header.is_epi else None
@@ -271,6 +273,9 @@ class Sorter:
             return None
         if previous and previous.readout:
             previous.imaging.pause(previous.readout, self.coils)
+            first = self._slices[previous.key.slice] is previous.head
+            if self.on_leaving and first and previous.key.repetition == key.repetition:
+                self.on_leaving(previous)
         volume.head = head
         self.volume_count += 1
         self._slices.setdefault(key.slice, volume.head)

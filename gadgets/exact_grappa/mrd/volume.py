@@ -1,6 +1,7 @@
 """One volume: its lines while they arrive, and the clean result."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -149,6 +150,16 @@ class OpenVolume:
         self.nbytes = 0
         self.fingerprints: Ints = np.zeros(0, np.uint64)
         """Those of all its lines, once it is finished."""
+
+    def draft(self) -> "OpenVolume":
+        """Return a copy of what has arrived. Any thread may finish it, with no effect on this."""
+        draft, epi = copy(self), bool(self._trains)
+        # Ghost correction writes to the planes, and sets the trains' anchor.
+        draft.imaging, draft._trains = self.imaging.draft(writable=epi), copy(self._trains)
+        draft.polarities = self.polarities.copy()
+        if block := self.calibration_only:
+            draft.calibration_only = replace(block, buffer=block.buffer.draft(writable=epi))
+        return draft
 
     @property
     def has_flagged_lines(self) -> bool:

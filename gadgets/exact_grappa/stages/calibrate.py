@@ -12,6 +12,7 @@ from exact_grappa.stages.attributes import volume_attributes
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.intake import Intake, PendingVolume
 from exact_grappa.stages.message import CalibratedVolume
+from exact_grappa.stages.rehearsal import FitInputs, adopt
 from exact_grappa.stages.weighting import filtered_lines, weighted_model
 
 _WIDTHS_IN_A_BATCH = 4
@@ -19,9 +20,13 @@ _WIDTHS_IN_A_BATCH = 4
 
 def _fitted(pending: PendingVolume) -> tuple[Model, Lines]:
     """Return a volume's model, and its compressed and filtered lines."""
-    lines = pending.volume.lines.mixed(pending.calibration.compression)
-    holds_acs = pending.acs.kind in ("embedded", "centre") and not pending.reused
-    model = pending.calibration.model(pending.volume.sampling, pending.noise, lines, holds_acs)
+    volume, acs, calibration = pending.volume, pending.acs, pending.calibration
+    holds_acs = acs.kind in ("embedded", "centre") and not pending.reused
+    if pending.rehearsal:
+        inputs = FitInputs.of(volume, acs.lines, holds_acs, pending.noise)
+        adopt(pending.rehearsal, calibration, inputs)
+    lines = volume.lines.mixed(calibration.compression)
+    model = calibration.model(volume.sampling, pending.noise, lines, holds_acs)
     model = weighted_model(model, pending)
     return model, filtered_lines(lines, model, pending)
 
@@ -71,9 +76,10 @@ def _batches(arrivals: Iterable[PendingVolume | None]) -> Iterator[list[PendingV
                 batch = []
 
 
-def calibrate(messages: Iterable[object], context: Context) -> Iterator[CalibratedVolume]:
-    """Turn acquisitions into calibrated volumes."""
-    intake, index = Intake(context), 0
+def _calibrated(
+    messages: Iterable[object], intake: Intake, context: Context
+) -> Iterator[CalibratedVolume]:
+    index = 0
     for batch in _batches(intake.arrivals(messages)):
         # Handing a repetition to another thread would cost more than looking up its model.
         new = any(not pending.calibration.is_fitted for pending in batch)
@@ -86,3 +92,10 @@ def calibrate(messages: Iterable[object], context: Context) -> Iterator[Calibrat
                 yield _message(pending, fitted, intake, index, context)
             del pending, fitted
         del batch, results
+
+
+def calibrate(messages: Iterable[object], context: Context) -> Iterator[CalibratedVolume]:
+    """Turn acquisitions into calibrated volumes."""
+    intake = Intake(context)
+    with intake.rehearsals.running():
+        yield from _calibrated(messages, intake, context)

@@ -25,6 +25,7 @@ from exact_grappa.mrd.volume import AcsLines, Lost, Volume, VolumeError
 from exact_grappa.stages.context import Context
 from exact_grappa.stages.faults import VolumeFaults
 from exact_grappa.stages.noise_choice import NoiseChoice
+from exact_grappa.stages.rehearsal import Rehearsal, Rehearsals
 
 _MOST_WARNINGS = 32
 """Besides those that name a volume, which `VolumeFaults` bounds."""
@@ -45,6 +46,7 @@ class PendingVolume:
     """Whether the calibration is another volume's."""
     noise: Noise
     readout: Readout
+    rehearsal: Rehearsal | None = None
 
 
 class Intake:
@@ -55,6 +57,7 @@ class Intake:
         self.multiband = multiband_factor(context.header, self.settings)
         kind = MultibandSorter if self.multiband > 1 else Sorter
         self.sorter = kind(context.header, self.settings, context.buffer_limit)
+        self.rehearsals = Rehearsals(context, self.settings, self.sorter)
         self.warnings: list[str] = []
         self._general: set[str] = set()
         self._warning = threading.Lock()
@@ -143,6 +146,7 @@ class Intake:
         group = acs.group if isinstance(acs, Reference) else SliceGroup((acs.lines,))
         solver, of_group = self._solvers.get(group, (None, None))
         noise = self._noise.choose(measured, readout, earlier if reused else of_group)
+        rehearsal = None if calibration or solver else self.rehearsals.claim(volume.key)
         if calibration is None or not reused:
             self._announce(volume, acs)
             for doubt in separate_doubts(volume, acs) if acs.heads else ():
@@ -152,8 +156,8 @@ class Intake:
             self._solvers[group] = solver, noise
             calibration = Calibration(solver, member, calibration)
         self._latest[volume.key.slice] = acs, calibration, noise
-        borrowed = acs.key not in (None, volume.key)
-        return PendingVolume(volume, acs, calibration, reused or borrowed, noise, readout)
+        reused = reused or acs.key not in (None, volume.key)
+        return PendingVolume(volume, acs, calibration, reused, noise, readout, rehearsal)
 
     def _screened(self, volume: Volume) -> Volume | Lost:
         """Check that a volume has its lines, and drop those that `undersample` leaves out."""
@@ -199,8 +203,9 @@ class Intake:
         sorter = self.sorter
         for message in messages:
             if finished := sorter.take(message):
-                # Popping lets go of each volume once it is sent.
-                yield from self._burst((finished.pop(0) for _ in range(len(finished))), False)
+                with self.rehearsals.ending():
+                    # Popping lets go of each volume once it is sent.
+                    yield from self._burst((finished.pop(0) for _ in range(len(finished))), False)
                 yield None
         if self._context.noise_store and sorter.prescan.line_count:
             self._context.noise_store.remember(sorter.prescan)
@@ -215,7 +220,8 @@ class Intake:
             )
         for key in sorter.volumes_set_aside():
             self._faults.add(key, f"is left out: {_ALL_SURFACE_COIL}")
-        yield from self._burst(sorter.close(), closing=True)
+        with self.rehearsals.ending():
+            yield from self._burst(sorter.close(), closing=True)
         yield None
         if self._separation:
             self._separation.close()

@@ -180,16 +180,33 @@ class NoiseChoice:
                 "measurement's scale and dwell time, or set noise_source=mad"
             )
 
+    def _in_planes(self, noise: Noise, volume: Volume, readout: Readout) -> Noise:
+        # White noise is the same wherever the slice lies.
+        return self._shaped(noise, readout if noise.profile is None else readout.at(volume.head))
+
+    @property
+    def _prefers_prescan(self) -> bool:
+        # Whitening swallows the noise lines, so if any are left, nothing has whitened the data.
+        return self._setting == "auto" or (self._setting == "whitened" and self._own.line_count > 0)
+
+    @property
+    def may_be_measured(self) -> bool:
+        """Whether a prescan is wanted, and one has arrived or is named."""
+        known = self._context.noise or self._own.line_count or self._context.header.noise_ids
+        return self._prefers_prescan and bool(known)
+
+    def measured(self, volume: Volume, readout: Readout) -> Noise | None:
+        """Return the prescan's noise as `choose` would, without holding it against the data."""
+        noise = self._from_prescan(volume, readout)
+        return noise and self._in_planes(noise, volume, readout)
+
     def choose(self, volume: Volume, readout: Readout, earlier: Noise | None) -> Noise:
         """Return the best noise known now. An `earlier` estimate from the data is not repeated."""
-        # Whitening swallows the noise lines, so if any are left, nothing has whitened the data.
-        measured = self._setting == "auto" or (self._setting == "whitened" and self._own.line_count)
-        noise = self._from_prescan(volume, readout) if measured else None
+        noise = self._from_prescan(volume, readout) if self._prefers_prescan else None
         if earlier and not noise:
             return earlier
         noise = noise or self._from_data(volume, readout)
         if noise.source not in self._checked:
             self._checked.add(noise.source)
             self._check(_levelled(volume, readout), readout, noise)
-        # White noise is the same wherever the slice lies.
-        return self._shaped(noise, readout if noise.profile is None else readout.at(volume.head))
+        return self._in_planes(noise, volume, readout)

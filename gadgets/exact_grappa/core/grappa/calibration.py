@@ -76,6 +76,16 @@ class Calibration:
             self._phase is other._phase and self._phase.coil is None and self.combination is None
         )
 
+    def adopt(self, twin: "Calibration") -> None:
+        """Take over the fit of a twin, whose first model had the inputs that this one's will.
+
+        Neither may have a predecessor. That model then costs nothing, and its signal is not checked
+        again: the twin's warnings are the caller's to pass on.
+        """
+        assert not self.is_fitted and self._phase.coil is None
+        self.solver.adopt(twin.solver)
+        self.combination, self._phase.coil = twin.combination, twin._phase.coil
+
     def _walsh(self, sampling: Sampling, links: Links, own: Lines | None) -> WalshCombination:
         acs, shape = self.acs, sampling.mask.shape
         reach = np.minimum(acs.echo + 0.5, acs.mask.shape - acs.echo - 0.5)

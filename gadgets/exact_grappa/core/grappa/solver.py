@@ -94,6 +94,10 @@ class Solver:
                 acs = AcsBlock(acs.mask, np.concatenate([each.data for each in self.references]))
             self._shares = NoiseShares.measure(lines, sampling, acs, self.prewhitening, level)
 
+    def adopt(self, twin: "Solver") -> None:
+        """Take over what a solver with the same inputs has measured and solved."""
+        self._shares, self._fits = twin._shares, twin._fits
+
     def _regularization(self, sampling: Sampling, layout: Layout) -> Regularization:
         if self._shares is None or not layout.neighbourhoods:
             return Regularization((self.settings.regularization or 0,))
