@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Ints, Reals
 
-_BATCH_BYTES = 2**21
+_BATCH_BYTES = 2**22
 _MOST_ROWS = 1024
 _MOST_CHUNK_BYTES = 2**20
 _MOST_READ_BYTES = 2**24
@@ -28,6 +28,9 @@ _USUAL_COLLECTION_BYTES = 2**16
 _FAULTS = (LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error)
 _REFERENCE = np.dtype([("length", "<u4"), ("collection", "<u8"), ("index", "<u4")])
 _COLLECTION, _OBJECT = struct.Struct("<5s3xQ"), struct.Struct("<H6xQ")
+_HEAD = np.dtype({"signature": ("S5", 0), "index": ("<u2", 0), "size": ("<i8", 8)})
+"""The two, overlaid."""
+_SIGNATURE = b"GCOL\1"
 
 
 class Column(NamedTuple):
@@ -75,7 +78,7 @@ def _fitting(lengths: Ints) -> int:
 def _heads(stored: NDArray[Any]) -> bytes:
     if stored.dtype != acquisition_header_dtype:
         stored = require_fields(stored, acquisition_header_dtype)
-    return stored.tobytes()
+    return stored.view(f"V{stored.itemsize}").tobytes()  # Not field by field.
 
 
 def _record(table: h5py.Dataset) -> np.dtype[Any] | None:
@@ -114,7 +117,7 @@ def _holds_floats(table: h5py.Dataset, name: bytes) -> bool:
 def _objects(raw: memoryview, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
     """Yield the index, the start and the size of each object in the collection at `start`."""
     signature, size = _COLLECTION.unpack_from(raw, start)
-    if signature != b"GCOL\1":
+    if signature != _SIGNATURE:
         raise _UnusualError
     stop, start = min(start + size, stop, len(raw)), start + _COLLECTION.size
     while start + _OBJECT.size <= stop:
@@ -124,6 +127,28 @@ def _objects(raw: memoryview, start: int, stop: int) -> Iterator[tuple[int, int,
             return
         yield index, start, size
         start += size + -size % 8
+
+
+def _starts(raw: NDArray[np.uint8], places: Ints, wanted: NDArray[Any], reach: int) -> Ints:
+    """Return where the `wanted` objects begin, given the (object,) `places` of their collections."""
+    sizes = 4 * wanted["length"].astype(np.int64)
+    # Mostly, all the objects in a collection have one size. Only the others are searched for.
+    before = (wanted["index"].astype(np.int64) - 1) * (_OBJECT.size + sizes + -sizes % 8)
+    starts = places + _COLLECTION.size + before + _OBJECT.size
+    inside = (before >= 0) & (starts + sizes <= np.minimum(places + reach, len(raw)))
+    heads = np.ndarray(len(raw) - _OBJECT.size + 1, _HEAD, raw, strides=(1,))
+    own, stated = heads[np.where(inside, starts - _OBJECT.size, 0)], heads[places]
+    right = inside & (own["index"] == wanted["index"]) & (own["size"] == sizes)
+    right &= (stated["signature"] == _SIGNATURE) & (starts + sizes - places <= stated["size"])
+    others = np.flatnonzero(~right)
+    found = {
+        (place, index, size): at
+        for place in set(places[others].tolist())
+        for index, at, size in _objects(raw.data, place, place + reach)
+    }
+    keys = (each[others].tolist() for each in (places, wanted["index"], sizes))
+    starts[others] = [found[key] for key in zip(*keys, strict=True)]
+    return starts
 
 
 class _Heap:
@@ -170,18 +195,13 @@ class _Heap:
         rows = rows[: _fitting(rows["data"]["length"].astype(np.int64) + rows["traj"]["length"])]
         references = np.concatenate([rows["data"], rows["traj"]])
         lengths = references["length"].astype(np.int64)
-        wanted = references[lengths > 0].tolist()
-        collections = sorted({collection for _, collection, _ in wanted})
+        wanted = references[lengths > 0]
+        collections, labels = np.unique(wanted["collection"], return_inverse=True)
         # A collection is larger than usual only if it was made for one large object.
         reach = 2 * _USUAL_COLLECTION_BYTES + 4 * int(lengths.max())
-        raw, places = self._read(collections, reach)
-        found = {
-            (size / 4, collection, index): at
-            for collection, place in zip(collections, places, strict=True)
-            for index, at, size in _objects(raw.data, place, place + reach)
-        }
+        raw, places = self._read(collections.tolist(), reach)
         starts = np.zeros(len(references), np.int64)
-        starts[lengths > 0] = [found[reference] for reference in wanted]
+        starts[lengths > 0] = _starts(raw, np.array(places, np.int64)[labels], wanted, reach)
         data, traj = slice(len(rows)), slice(len(rows), None)
         return Batch(
             _heads(rows["head"]), *(Column(raw, starts[at], lengths[at]) for at in (data, traj))

@@ -22,6 +22,7 @@ _BATCH_BYTES = 2**22
 _BATCH_MESSAGES = 128
 _CHUNK_BYTES = 2**19
 _IMAGES_IN_A_CHUNK = 8
+_TEXT = h5py.string_dtype()
 
 Rows = dict[str, NDArray[Any]]
 """What one message adds to each dataset in the group, as an array of length 1."""
@@ -37,16 +38,28 @@ def _chunks(row: NDArray[Any]) -> tuple[int, ...] | bool:
     return (min(_IMAGES_IN_A_CHUNK, max(1, _CHUNK_BYTES // row.nbytes)), *row.shape[1:])
 
 
-def _extend(group: h5py.Group, name: str, rows: list[NDArray[Any]]) -> None:
-    first = rows[0]
-    if name not in group:
-        shape = first.shape[1:]
-        group.create_dataset(
-            name, (0, *shape), first.dtype, maxshape=(None, *shape), chunks=_chunks(first)
-        )
-    stored = group[name]
-    stored.resize(len(stored) + len(rows), axis=0)
-    stored[-len(rows) :] = np.concatenate(rows, dtype=first.dtype) if rows[1:] else first
+class _Growing:
+    """A dataset that gains rows. h5py's own indexing would work out their type each time."""
+
+    def __init__(self, group: h5py.Group, name: str, row: NDArray[Any]) -> None:
+        self._shape, self._count = row.shape[1:], 0
+        if name not in group:
+            empty, most = (0, *self._shape), (None, *self._shape)
+            group.create_dataset(name, empty, row.dtype, maxshape=most, chunks=_chunks(row))
+        self._stored, self._type = group[name].id, h5py.h5t.py_create(row.dtype)
+
+    def extend(self, rows: list[NDArray[Any]]) -> None:
+        values, shape = rows[0], (len(rows), *self._shape)
+        if values.dtype.hasobject:
+            values = np.concatenate(rows, dtype=values.dtype)
+        elif rows[1:]:  # NumPy would copy a header field by field.
+            values = np.frombuffer(b"".join(row.view(np.uint8).data for row in rows), values.dtype)
+        start, self._count = self._count, self._count + len(rows)
+        self._stored.set_extent((self._count, *self._shape))
+        if values.size:
+            space = self._stored.get_space()
+            space.select_hyperslab((start, *[0] * len(self._shape)), shape)
+            self._stored.write(h5py.h5s.create_simple(shape), space, values, self._type)
 
 
 @contextmanager
@@ -54,6 +67,7 @@ def _batch_writer(path: Path, xml: bytes, raw: bool) -> Iterator[Callable[[Rows,
     """Give a function that takes a message's rows, and their size in bytes."""
     waiting: defaultdict[str, list[NDArray[Any]]] = defaultdict(list)
     sizes: list[int] = []
+    datasets: dict[str, _Growing] = {}
 
     def start(file: h5py.File) -> None:
         group = file.create_group(GROUP)
@@ -66,7 +80,10 @@ def _batch_writer(path: Path, xml: bytes, raw: bool) -> Iterator[Callable[[Rows,
     def flush(file: h5py.File) -> None:
         sizes.clear()
         while waiting:
-            _extend(file[GROUP], *waiting.popitem())
+            name, rows = waiting.popitem()
+            if name not in datasets:
+                datasets[name] = _Growing(file[GROUP], name, rows[0])
+            datasets[name].extend(rows)
 
     def append(rows: Rows, size: int) -> None:
         for name, row in rows.items():
@@ -119,7 +136,7 @@ def result_writer(path: Path, xml: bytes) -> Iterator[Callable[[ismrmrd.Image], 
         head, text = image_parts(image)
         rows = {
             f"image_{series}/header": np.frombuffer(head, image_header_dtype),
-            f"image_{series}/attributes": np.array([text], h5py.string_dtype()),
+            f"image_{series}/attributes": np.array([text], _TEXT),
             f"image_{series}/data": pixels[None],
         }
         append_rows(rows, pixels.nbytes + len(text))

@@ -79,18 +79,19 @@ class Template:
 
 
 @lru_cache(1024)
-def _attribute_text(items: tuple[tuple[str, tuple[str, ...]], ...]) -> bytes:
+def _attribute_text(items: tuple[tuple[str, str | tuple[str, ...]], ...]) -> bytes:
     """Repetitions have the same attributes, and ElementTree is slow to write them."""
-    return str(ismrmrd.Meta({name: list(values) for name, values in items}).serialize()).encode()
+    meta = {name: value if isinstance(value, str) else list(value) for name, value in items}
+    return str(ismrmrd.Meta(meta).serialize()).encode()
 
 
 def image_parts(image: ismrmrd.Image) -> tuple[bytes, bytes]:
     """Return an image's header and attributes as they are stored and sent."""
     items = tuple(
-        (name, tuple(map(str, value)) if isinstance(value, list) else (str(value),))
+        (name, tuple(map(str, value)) if isinstance(value, list) else str(value))
         for name, value in image.meta.items()
     )
-    small = sum(len(text) for name, values in items for text in (name, *values)) < _MOST_KEPT_TEXT
+    small = len(repr(items)) < _MOST_KEPT_TEXT
     text = (_attribute_text if small else _attribute_text.__wrapped__)(items)
     head = ismrmrd.ImageHeader.from_buffer_copy(head_bytes(image))
     head.attribute_string_len = len(text)
