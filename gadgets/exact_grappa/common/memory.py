@@ -10,18 +10,26 @@ _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def reuse_temporaries() -> None:
-    """Keep what one slab frees for the next. Fresh pages cost more than most sums on them."""
+    """Keep what one slab frees for the next. Fresh pages cost more than most sums on them.
+
+    Call before any thread starts.
+    """
     if _GLIBC:
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_TEMPORARY)
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_TEMPORARY)
+    _share_one_arena()
+
+
+def _share_one_arena() -> None:
+    """Threads would take turns in up to eight arenas a core, and each keeps tens of MB."""
+    if _GLIBC:
+        _GLIBC.mallopt(_M_ARENA_MAX, 1)
 
 
 def prepare_process() -> None:
     """Call before any thread starts, and only in a process that does nothing but serve."""
     gc.freeze()  # Later collections need not look at the modules.
-    if _GLIBC:
-        # New threads would take turns in up to eight arenas a core, and each keeps tens of MB.
-        _GLIBC.mallopt(_M_ARENA_MAX, 1)
+    _share_one_arena()
 
 
 def release_memory() -> None:

@@ -52,13 +52,17 @@ class _Feed(Generic[Result]):
 
 
 def side_by_side(
-    function: Callable[[Item], Result], items: Iterable[Item], width: Callable[[Item], int]
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    width: Callable[[Item], int],
+    is_quick: Callable[[Item], bool] = lambda _: False,
 ) -> Iterator[Result]:
     """Yield `function` of each item, in order, as soon as it is ready.
 
     `width` says how many such items may be under way at once, each on one thread. An item of
-    width 1 runs alone, in the caller's thread, and may use the whole pool. A thread of its own
-    reads the `items`; if the caller gives up, that ends when they next yield or raise.
+    width 1 runs alone, in the caller's thread, and may use the whole pool. One that `is_quick` is
+    not worth handing to the pool either. A thread of its own reads the `items`; if the caller gives
+    up, that ends when they next yield or raise.
     """
     feed: _Feed[Result] = _Feed()
 
@@ -66,7 +70,7 @@ def side_by_side(
         try:
             for item in items:
                 call, most = partial(function, item), width(item)
-                feed.put(in_background(call).result if most > 1 else call)
+                feed.put(in_background(call).result if most > 1 and not is_quick(item) else call)
                 del item, call  # A volume must not stay in memory while the next one is read.
                 if not feed.has_room(most):
                     return

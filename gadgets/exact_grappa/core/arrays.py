@@ -22,6 +22,18 @@ def phasors(first: Ints | Reals, second: Ints | Reals) -> Complexes:
     return np.exp(2j * np.pi * np.outer(first, second))
 
 
+def real_waves(phases: Complexes) -> Reals:
+    """Return the sines before the middle of (x, lag) centred phasors, and the cosines from it."""
+    return np.where(centred(phases.shape[1]) < 0, phases.imag, phases.real)
+
+
+def by_real_wave(factors: Complexes) -> Complexes:
+    """Turn the (lag, ...) factors of centred phasors into those of their `real_waves`."""
+    middle = len(factors) // 2
+    before, after = factors[:middle], factors[:middle:-1]
+    return np.concatenate([1j * (before - after), factors[[middle]], (before + after)[::-1]])
+
+
 def as_real(values: Complexes) -> Reals:
     """View (..., n) complex as (..., 2 n) real, so that real factors cost half as much."""
     return np.ascontiguousarray(values).view(values.real.dtype)
@@ -45,9 +57,12 @@ def real_dot(first: Complexes, second: Complexes) -> Reals:
 
 def ratio(numerator: NDArray[Any], denominator: Reals, otherwise: float = 0) -> NDArray[Any]:
     """Divide, giving `otherwise` where the denominator is not positive."""
+    if (positive := denominator > 0).all():  # Masked and complex divisions are slow.
+        cheap = np.iscomplexobj(numerator) and numerator.real.dtype == denominator.dtype
+        return numerator * (1 / denominator) if cheap else numerator / denominator
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
     result = np.full(shape, otherwise, np.result_type(numerator, denominator))
-    return np.divide(numerator, denominator, out=result, where=denominator > 0)
+    return np.divide(numerator, denominator, out=result, where=positive)
 
 
 def unit_phase(values: Complexes) -> Complexes:

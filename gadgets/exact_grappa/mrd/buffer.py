@@ -132,7 +132,9 @@ class LineBuffer:
             piece = pieces[-1]
             stop = min(len(indices), start + full - len(piece.indices))
             piece.indices += indices[start:stop]
-            piece.runs.append(_own(samples[start:stop]))
+            run = samples[start:stop]
+            soon = readout and run.nbytes >= _LEAST_EARLY_BYTES  # At the next `pause`.
+            piece.runs.append(run if soon else _own(run))
             stored = [None] * (stop - start) if points is None else list(_own(points[start:stop]))
             piece.trajectories += stored
             if readout and len(piece.indices) == full:

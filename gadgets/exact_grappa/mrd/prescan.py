@@ -31,6 +31,8 @@ class Prescan:
         self._labels = header.coil_labels
         self._lines: dict[tuple[int, int, float], list[Complexes]] = {}
         self._samples: dict[int, int] = {}
+        self._latest: tuple[object, Noise | None, list[str]] | None = None
+        """What the latest measurement depended on, its result and its warnings."""
 
     @classmethod
     def read(cls, header: ScanHeader, messages: Iterable[object]) -> "Prescan":
@@ -99,12 +101,19 @@ class Prescan:
                 "the coil labels of the noise measurement and the scan differ, but are not one "
                 "for each channel; the channels are taken to be in the same order"
             )
-        blocks = [
-            np.array(lines)[:, order]
-            * (dwell / readout.dwell if dwell and readout.dwell else 1) ** 0.5
-            for (line_coils, _, dwell), lines in self._lines.items()
-            if line_coils == channels
-        ]
-        if self._is_conjugated(readout):
-            blocks = [block.conj() for block in blocks]
-        return prescan_noise(blocks, readout.planes, readout.passband, warn)
+        inputs = self.line_count, channels, order, readout
+        if not (latest := self._latest) or latest[0] != inputs:
+            blocks = [
+                np.array(lines)[:, order]
+                * (dwell / readout.dwell if dwell and readout.dwell else 1) ** 0.5
+                for (line_coils, _, dwell), lines in self._lines.items()
+                if line_coils == channels
+            ]
+            if self._is_conjugated(readout):
+                blocks = [block.conj() for block in blocks]
+            notes: list[str] = []
+            noise = prescan_noise(blocks, readout.planes, readout.passband, notes.append)
+            latest = self._latest = inputs, noise, notes
+        for note in latest[2]:
+            warn(note)
+        return latest[1]

@@ -21,9 +21,8 @@ def _multiband(reference: Reference, model: Model) -> dict[str, str]:
 
 def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> Attributes:
     """Return how a volume was reconstructed."""
-    solver = pending.calibration.solver
-    regularization = solver.fit(model.sampling).regularization
-    rings = zip((0, *regularization.edges), regularization.weights, strict=True)
+    fit = pending.calibration.solver.fit(model.sampling)
+    rings = zip((0, *fit.regularization.edges), fit.regularization.weights, strict=True)
     by_radius = " ".join(f"{radius:.4g}:{weight:.4g}" for radius, weight in rings)
     pattern, taper = intake.settings.undersample, intake.settings.filter
     values: dict[str, str | list[str]] = {
@@ -31,7 +30,7 @@ def volume_attributes(pending: PendingVolume, model: Model, intake: Intake) -> A
         "Version": VERSION,
         "EffectiveAcceleration": f"{model.acceleration:.9g}",
         "Kernel": "x".join(map(str, model.kernel_size or ())),
-        "Regularization": f"{regularization.typical(solver.targets(model.sampling)):g}",
+        "Regularization": f"{fit.typical_weight:g}",
         "RegularizationRings": by_radius if intake.settings.regularization is None else "",
         "Combine": intake.settings.combine,
         "Filter": "hann" if taper == 1 else f"tukey:{taper:g}" if taper else "",

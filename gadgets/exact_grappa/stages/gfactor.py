@@ -29,6 +29,9 @@ class _KnownMaps:
         self._locks: WeakKeyDictionary[Model, threading.Lock] = WeakKeyDictionary()
         self._maps: WeakKeyDictionary[Model, Maps] = WeakKeyDictionary()
 
+    def has(self, volume: CalibratedVolume) -> bool:
+        return volume.model in self._maps
+
     def of(self, volume: CalibratedVolume) -> Maps:
         if not (model := volume.model).combination.linear:
             return exact_maps(model, volume.lines)
@@ -62,5 +65,5 @@ def gfactor(volumes: Iterable[CalibratedVolume], context: Context) -> Iterator[i
         ]
 
     return chain.from_iterable(
-        side_by_side(maps_of, volumes, lambda volume: volume.width(context.properties))
+        side_by_side(maps_of, volumes, lambda volume: volume.width(context.properties), known.has)
     )

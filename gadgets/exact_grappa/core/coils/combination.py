@@ -6,15 +6,16 @@ quadratic form in m then follows exactly from the products of neighbouring vecto
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from exact_grappa.core.arrays import Complexes, Reals, as_real, real_dot
+from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors, real_dot
 from exact_grappa.core.coils.interpolation import LinearInterpolation
-from exact_grappa.core.kspace.grid import Grid
+from exact_grappa.core.kspace.grid import Axis, Grid
 
 
 def coil_images(spectra: Complexes, grid: Grid) -> Complexes:
@@ -59,13 +60,27 @@ class VoxelSlab:
         """Return m^T H conj(m), (x, y, z), from `weighted` = nodes @ H, for a Hermitian H."""
         return self.grid.oriented(real_dot(weighted, self.nodes.astype(weighted.dtype, copy=False)))
 
-    def lag_form(self, weighted: Complexes, waves: Complexes) -> Reals:
-        """Return Re sum_k waves[k, inner] m^T H_k conj(m), (x, y, z).
+    def lag_form(self, weighted: Complexes, lags: tuple[int, ...]) -> Reals:
+        """Return Re sum_k exp(2 pi i lags[k] inner) m^T H_k conj(m), (x, y, z).
 
         `weighted` is nodes @ H_k, (x, outer, node, k, coil).
         """
+        waves = phasors(self.grid.inner.positions, np.array(lags)).astype(weighted.dtype)
         products = (weighted @ self.nodes.conj()[..., None])[..., 0]
-        return self.grid.oriented((products * waves.T).real.sum(axis=-1))
+        return self.grid.oriented((products * waves).real.sum(axis=-1))
+
+
+@lru_cache(8)
+def _lag_factors(
+    interpolation: LinearInterpolation, axis: Axis, lags: tuple[int, ...], dtype: np.dtype[Any]
+) -> list[Reals]:
+    """Return each run's factors, (node * lag * node * 2, voxel), of the real pairs of products."""
+    waves, factors = phasors(axis.positions, -np.array(lags)), []
+    for run in interpolation.runs:
+        turned = run.shares[:, :, None, None] * waves[run.voxels, None, :, None]
+        both = (turned * run.shares[:, None, None]).astype(dtype)
+        factors.append(as_real(both.reshape(len(both), -1)).T)
+    return factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +113,10 @@ class InterpolatedSlab:
         return self._of_channels(self.grid.oriented(images) @ self.projection[:, None])
 
     def _of_channels(self, images: Complexes) -> Complexes:
-        total = np.einsum("xoil,xoil->xoi", self.interpolation.of(self.nodes), images)
-        return self.grid.oriented(total * self.scale)
+        terms = self.interpolation.of(self.nodes).astype(images.dtype, copy=False)
+        terms *= images  # Twice as quick as einsum.
+        total = terms.reshape(-1, terms.shape[-1]) @ np.ones(terms.shape[-1], terms.dtype)
+        return self.grid.oriented(total.reshape(self.scale.shape) * self.scale)
 
     def in_channels(self, matrices: Complexes) -> Complexes:
         """Turn the (x or 1, n, coil, k, coil) matrices of forms in m into those in the nodes."""
@@ -116,19 +133,17 @@ class InterpolatedSlab:
         total = self.interpolation.hermitian_form(same, adjacent)
         return self.grid.oriented(total * abs(self.scale) ** 2)
 
-    def lag_form(self, weighted: Complexes, waves: Complexes) -> Reals:
-        """Return Re sum_k waves[k, inner] m^T H_k conj(m), (x, y, z)."""
+    def lag_form(self, weighted: Complexes, lags: tuple[int, ...]) -> Reals:
+        """Return Re sum_k exp(2 pi i lags[k] inner) m^T H_k conj(m), (x, y, z)."""
         x, outer, _, _, coils = weighted.shape
         conjugate = self.nodes.conj().swapaxes(2, 3)
-        total = np.empty(self.scale.shape, waves.real.dtype)
-        for run in self.interpolation.runs:
+        total = np.empty(self.scale.shape, weighted.real.dtype)
+        rows = total.reshape(x * outer, -1)
+        by_run = _lag_factors(self.interpolation, self.grid.inner, lags, weighted.dtype)
+        for run, factors in zip(self.interpolation.runs, by_run, strict=True):
             near = weighted[:, :, run.nodes].reshape(x, outer, -1, coils)
             pairs = near @ conjugate[..., run.nodes]
-            shares = run.shares.astype(total.dtype)
-            turned = shares[:, :, None] * waves[:, run.voxels].conj().T[:, None]
-            factors = as_real((turned[..., None] * shares[:, None, None]).reshape(len(shares), -1))
-            part = as_real(pairs).reshape(x * outer, -1) @ factors.T
-            total[..., run.voxels] = part.reshape(x, outer, -1)
+            np.matmul(as_real(pairs).reshape(len(rows), -1), factors, out=rows[:, run.voxels])
         return self.grid.oriented(total * abs(self.scale) ** 2)
 
 

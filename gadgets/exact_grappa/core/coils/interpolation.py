@@ -43,6 +43,7 @@ class LinearInterpolation:
         """(voxel, node): the share of a node's product with itself."""
         self.crosses: Reals = wide[:, :-1] * wide[:, 1:]
         """(voxel, node - 1): the share of its product with the next node, in either order."""
+        self._of_form = np.vstack([self.squares.T, 2 * self.crosses.T])
 
     def of(self, values: Complexes) -> Complexes:
         """Return (..., voxel, n) from the values at the nodes, (..., node, n)."""
@@ -60,8 +61,9 @@ class LinearInterpolation:
         `same`, (..., node), is its value at the nodes, and `adjacent`, (..., node - 1), the real
         part of its value between each node and the next.
         """
-        shares = np.hstack([self.squares, 2 * self.crosses]).astype(same.dtype)
-        return np.tensordot(np.concatenate([same, adjacent], axis=-1), shares.T, 1)
+        values = np.concatenate([same, adjacent], axis=-1)
+        total = values.reshape(-1, values.shape[-1]) @ self._of_form.astype(values.dtype)
+        return total.reshape(*values.shape[:-1], -1)
 
 
 def node_positions(lines: int) -> Reals:

@@ -9,7 +9,6 @@ from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import (
     Complexes,
     Reals,
-    as_real,
     centred,
     mix,
     phasors,
@@ -134,8 +133,7 @@ def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
     count, images = min(grid.planes, RESOLUTION), acs.data
     if count < grid.planes:
         # An echo off centre turns the phase along x, and a blur would cancel it.
-        peak = abs(as_real(images)).max() or 1  # Squares can leave float32's range.
-        rows = images.reshape(grid.planes, 1, -1) * (1 / peak)
+        rows = images.reshape(grid.planes, 1, -1) * np.float32(1 / acs.peak)
         slope = np.angle((rows[1:] @ rows[:-1].conj().swapaxes(1, 2)).sum(dtype=complex))
         rows *= np.exp(-1j * slope * centred(grid.planes)).astype(np.complex64)[:, None, None]
         # The readout does not fold over, so its blur must not wrap around.
@@ -154,7 +152,9 @@ def fit_walsh(
     acs: AcsBlock, grid: Grid, prewhitening: Prewhitening, phase_coil: Complexes | None = None
 ) -> WalshCombination:
     """Estimate the combination. Volumes that share a (coil,) `phase_coil` have comparable phase."""
-    images = _coarse_images(AcsBlock.from_lines(acs.lines(), RESOLUTION), grid)
+    if max(acs.mask.shape) > RESOLUTION:
+        acs = AcsBlock.from_lines(acs.lines(), RESOLUTION)
+    images = _coarse_images(acs, grid)
     images /= abs(images).max() or 1
     patches = [
         np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _SMOOTHING).astype(np.float32)

@@ -1,10 +1,20 @@
 """Links as blocks of lines that share their weights, which matrix products fill."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, distinct_rows, groups, mix
+from exact_grappa.core.arrays import (
+    Complexes,
+    Ints,
+    Reals,
+    as_real,
+    by_real_wave,
+    distinct_rows,
+    groups,
+    mix,
+)
 from exact_grappa.core.grappa.links import Links
 
 FEW_TARGETS = 6
@@ -43,13 +53,6 @@ def fill_planes(lines: Complexes, sources: Ints, weights: Complexes, out: Comple
         np.matmul(gathered.reshape(planes, -1, inputs), weights, out=out[:, start : start + step])
 
 
-def _as_real_waves(weights: Complexes) -> Complexes:
-    """Turn (tap, ...) into factors of the sines before the middle tap, and the cosines from it."""
-    middle = len(weights) // 2
-    before, after = weights[:middle], weights[:middle:-1]
-    return np.concatenate([1j * (before - after), weights[[middle]], (before + after)[::-1]])
-
-
 def sorted_blocks(links: Links, targets: Ints, sources: Ints, slope: Reals) -> list[Block]:
     """Return the blocks, largest first, given each link's rows.
 
@@ -65,7 +68,7 @@ def sorted_blocks(links: Links, targets: Ints, sources: Ints, slope: Reals) -> l
         recipes, labels = distinct_rows(entry[members])
         for recipe, rows in zip(recipes, groups(labels), strict=True):
             weights = links.weights[entries[recipe, 0]].transpose(1, 0, 3, 2) * ramp[recipe]
-            weights = np.ascontiguousarray(_as_real_waves(weights), np.complex64)
+            weights = np.ascontiguousarray(by_real_wave(weights), np.complex64)
             blocks.append(
                 Block(
                     targets[members[rows, 0]],
@@ -93,7 +96,7 @@ class ProjectedWeights:
         )
         self.count = np.count_nonzero(8 * nodes * taps * channels * ends[1:] <= self.MOST_BYTES)
         """How many of the blocks it holds."""
-        self._starts = ends[: self.count]
+        self._inputs = [slice(*pair) for pair in pairwise([0, *ends[: self.count + 1].tolist()])]
         kept = np.zeros((taps, coils, coils), np.complex64)
         kept[taps // 2] = np.eye(coils)
         stacked = np.concatenate([kept, *(b.weights for b in blocks[: self.count])], axis=1)
@@ -118,5 +121,5 @@ class ProjectedWeights:
         """Return the projection itself, and each block's weights: (x, input, channel)."""
         weights = self._weights[planes] if self._by_plane else self._interpolated(planes)
         whole = weights.view(np.complex64).reshape(len(weights), -1, self.projection.shape[-1])
-        projection, *blocks = np.split(whole, self._starts, axis=1)
+        projection, *blocks = (whole[:, inputs] for inputs in self._inputs)
         return projection, blocks

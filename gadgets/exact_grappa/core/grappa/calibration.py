@@ -116,7 +116,7 @@ class Calibration:
         if sampling.mask.shape != (self._grid.z.lines, self._grid.y.lines):
             raise ExactGrappaError("a volume's matrix differs from that of its calibration")
         self.solver.measure(sampling, noise.covariance, lines)
-        layout, _, of_group, warnings = self.solver.fit(sampling)
+        layout, _, of_group, warnings, _ = self.solver.fit(sampling)
         links = of_group[self.member]
         for warning in warnings:
             self._warn(warning)

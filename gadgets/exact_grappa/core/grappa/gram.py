@@ -54,49 +54,50 @@ class Grams:
         self._pairs = self._line_pairs(span) if depth == 1 and size <= _MOST_PAIR_BYTES else None
 
     def _line_pairs(self, span: int) -> Complexes:
-        """Return the sums over x for each line and the next few, (line, wave, coil, step, coil).
+        """Return the sums over x for each line and the next few, (line, wave, step, its coil, coil).
 
         A 2D ACS has so few lines that these are the quickest way to all its Gram matrices. In
-        k-space they are correlations along the readout. Short FFTs of its segments (overlap-save)
+        k-space they are correlations along the readout. Short DFTs of its segments (overlap-save)
         give all the lags for little more than the products of one.
         """
         planes, count, coils = self._lines.shape
         samples = scipy.fft.fft(self._lines, axis=0, norm="ortho")
         reach = self._taps - 1
         size = scipy.fft.next_fast_len(max(_LEAST_SEGMENT, 6 * reach)) - 2 * reach
-        inside = np.arange(-reach, size + reach)[:, None]
-        at = inside + np.arange(0, planes, size)
+        at = np.arange(-reach, size + reach)[:, None] + np.arange(0, planes, size)
         # Both sides must round alike from here on, or the matrices would not stay positive.
-        right = samples[at % planes].astype(complex)
-        left = right.copy()
-        left[(inside < 0) | (inside >= size) | (at >= planes)] = 0
-        left, right = (scipy.fft.fft(side, axis=0, overwrite_x=True) for side in (left, right))
-        left = np.conjugate(left, out=left).transpose(2, 0, 3, 1)
+        segments = samples.reshape(planes, -1).take(at % planes, axis=0).astype(complex)
+        transform = phasors(np.arange(len(at)), -np.arange(len(at)) / len(at))
+        right = (transform @ segments.reshape(len(at), -1)).reshape(*at.shape, -1)
+        segments[at >= planes] = 0
+        own = slice(reach, reach + size)
+        left = (transform[:, own] @ segments[own].reshape(size, -1)).reshape(*at.shape, count, -1)
+        np.conjugate(left, out=left)
         x = -np.arange(len(at)) / len(at) - planes // 2 / planes
         waves = _real_waves(self._taps, x) / len(at)
-        pairs = np.empty((count, len(waves), coils, span + 1, coils), complex)
+        pairs = np.empty((count, len(waves), span + 1, coils, coils), complex)
         pairs[max(0, count - span) :] = 0
 
         def multiply(line: int) -> None:
-            following = right[:, :, line : line + span + 1]
-            products = left[line] @ following.reshape(*at.shape, -1)
-            sums = mix(waves, products, 0)
-            pairs[line, :, :, : following.shape[2]] = sums.reshape(len(sums), coils, -1, coils)
+            following = right[:, :, line * coils : (line + span + 1) * coils]
+            products = as_real(following.swapaxes(1, 2) @ left[:, :, line]).reshape(len(at), -1)
+            sums = as_real(pairs[line]).reshape(len(waves), -1)
+            np.matmul(waves, products, out=sums[:, : products.shape[1]])
 
         for_each("calibration", multiply, range(count))
         return pairs
 
     def _from_pairs(self, pairs: Complexes, index: Ints, weights: Reals) -> Complexes:
-        count, waves, coils, steps, _ = pairs.shape
+        count, waves, steps, coils, _ = pairs.shape
         positions = index.shape[1]
         shares = np.array([np.bincount(lines, weights, count) for lines in index.T], float)
         sums = np.zeros((waves, positions, positions, coils, coils), complex)
         for first, total in enumerate(mix(shares, pairs, 0)):  # They ascend.
             step = index[0, first:] - index[0, first]
-            blocks = total[:, :, step[step < steps]].swapaxes(1, 2)
+            blocks = total[:, step[step < steps]]
             near = slice(first, first + blocks.shape[1])
-            sums[:, near, first] = blocks.conj().swapaxes(2, 3)
-            sums[:, first, near] = blocks
+            sums[:, near, first] = blocks.conj()
+            sums[:, first, near] = blocks.swapaxes(2, 3)
         return sums
 
     def _by_plane(self, index: Ints, weights: Reals) -> Complexes:

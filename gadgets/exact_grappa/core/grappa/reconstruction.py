@@ -11,7 +11,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_count
-from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, centred, unit_phase
+from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, real_waves, unit_phase
 from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.coils.interpolation import node_interpolation
 from exact_grappa.core.grappa.blocks import Block, ProjectedWeights, fill_planes, sorted_blocks
@@ -54,8 +54,7 @@ class Filler:
         self._padded = np.array([grid.z.padded, grid.y.padded])
         self._slope = np.array([grid.z.size // 2, grid.y.size // 2]) / self._padded
         self._stride = grid.inner.padded | 1  # An odd stride spreads the FFT over the cache's sets.
-        phases = links.tap_phases(grid.x.positions)
-        self._waves = np.where(centred(links.taps) < 0, phases.imag, phases.real).astype(np.float32)
+        self._waves = real_waves(links.tap_phases(grid.x.positions)).astype(np.float32)
         rows = self._rows(links.target), self._rows(links.source)
         self._blocks = sorted_blocks(links, *rows, self._slope)
         self._weights: ProjectedWeights | None = None

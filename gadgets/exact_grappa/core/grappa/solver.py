@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_grappa.common.settings import Settings
-from exact_grappa.core.arrays import Bools, Complexes
+from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.coils.compression import compression_matrix
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.grappa.kernel import find_layout
@@ -34,6 +34,8 @@ class Fit(NamedTuple):
     links: list[Links]
     """For each slice of the group."""
     warnings: tuple[str, ...]
+    typical_weight: float
+    """The regularization of the median line that is written."""
 
 
 class Solver:
@@ -73,10 +75,6 @@ class Solver:
         """Return a (coil, coil) covariance on the virtual coils."""
         matrix = self.compression
         return covariance if matrix is None else matrix @ covariance @ matrix.conj().T
-
-    def targets(self, sampling: Sampling) -> Bools:
-        """Return the (z, y) lines that the weights write."""
-        return lines_to_write(sampling, self.collapsed)
 
     def layout(self, sampling: Sampling) -> Layout:
         """Choose the sources for a mask. This is quick, and refuses what cannot be filled."""
@@ -118,5 +116,7 @@ class Solver:
             )
             if sampling.acceleration * len(links) > (channels := self.prewhitening.channels):
                 warnings += (f"the acceleration exceeds the {channels} channels; expect aliasing",)
-            self._fits[key] = Fit(layout, regularization, links, layout.warnings + warnings)
+            warnings = layout.warnings + warnings
+            typical = regularization.typical(lines_to_write(sampling, self.collapsed))
+            self._fits[key] = Fit(layout, regularization, links, warnings, typical)
         return self._fits[key]

@@ -1,6 +1,7 @@
 """Acquired lines in hybrid space: transformed along the readout, so each x plane stands alone."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -20,6 +21,12 @@ from exact_grappa.core.arrays import (
 _RUN_BYTES = 2**21
 
 
+@lru_cache(16)
+def _plane_factors(first: int, length: int, planes: int, scale: float) -> Complexes:
+    factors = scale * phasors(centred(planes) * first % length, np.array([1 / length]))
+    return factors.astype(np.complex64)[..., None]
+
+
 def to_planes(
     samples: Complexes,
     first: int,
@@ -36,8 +43,7 @@ def to_planes(
     """
     lines, coils, _ = samples.shape
     left = planes // 2
-    factors = scale * phasors(centred(planes) * first % length, np.array([1 / length]))
-    factors = factors.astype(np.complex64)[..., None]
+    factors = _plane_factors(first, length, planes, scale)
     result = np.empty((planes, lines, coils), np.complex64)
     # An odd number of lines keeps the planes from competing for the same few places in the cache.
     step = (_RUN_BYTES // (coils * length * 8)) | 1

@@ -8,6 +8,7 @@ weight. See docs/method/method.md.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,10 +20,13 @@ from exact_grappa.core.arrays import (
     Ints,
     Reals,
     as_real,
+    by_real_wave,
     centred,
     distinct_rows,
     groups,
+    mix,
     phasors,
+    real_waves,
 )
 from exact_grappa.core.coils.prewhitening import square_root
 from exact_grappa.core.grappa.model import Model
@@ -49,28 +53,32 @@ class Lags:
         """A(0), which is the mean of S over the field of view, (coil, coil)."""
         return self.matrices[len(self.x) // 2, len(self.y) // 2, len(self.z) // 2]
 
+    @cached_property
+    def _by_wave(self) -> Complexes:
+        return by_real_wave(self.matrices)
+
     def oriented(self, grid: Grid) -> "Lags":
         """Return the same polynomial, with the grid's outer axis as y and its inner one as z."""
         y, z = (self.z, self.y) if grid.swapped else (self.y, self.z)
         return Lags(self.x, y, z, np.ascontiguousarray(grid.oriented(self.matrices)), self.level)
 
     def one_sided(self) -> tuple[Ints, Complexes]:
-        """Return z lags from 0 up, and (x lag, y lag, coil, z lag, coil) matrices for them.
+        """Return z lags from 0 up, and (x wave, y lag, coil, z lag, coil) matrices for them.
 
         A(-lag) = A(lag)^H, so these give S as the Hermitian part of their polynomial.
         """
         middle = len(self.z) // 2
-        matrices = self.matrices[:, :, middle:].swapaxes(2, 3).copy()
+        matrices = np.ascontiguousarray(by_real_wave(self.matrices[:, :, middle:].swapaxes(2, 3)))
         matrices[:, :, :, 1:] *= 2
         return self.z[middle:], matrices
 
-    def at(self, matrices: Complexes, x: Reals, y: Reals) -> Complexes:
-        """Evaluate (x lag, y lag, ...) coefficients at positions, giving (x, y, ...)."""
-        return self.at_y(self.at_x(matrices, x), y)
+    def at(self, x: Reals, y: Reals) -> Complexes:
+        """Evaluate the polynomial at positions, giving (x, y, z lag, coil, coil)."""
+        return self.at_y(self.at_x(self._by_wave, x), y)
 
     def at_x(self, matrices: Complexes, x: Reals) -> Complexes:
-        """Evaluate (x lag, ...) coefficients at positions, giving (x, ...)."""
-        return np.tensordot(phasors(x, self.x).astype(matrices.dtype), matrices, 1)
+        """Evaluate (x wave, ...) coefficients at positions, giving (x, ...)."""
+        return mix(real_waves(phasors(x, self.x)), matrices, 0)
 
     def at_y(self, matrices: Complexes, y: Reals) -> Complexes:
         """Evaluate (x, y lag, ...) coefficients at positions, giving (x, y, ...)."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from exact_grappa.common.threads import in_parallel, slabs
-from exact_grappa.core.arrays import Complexes, Reals, phasors, ratio
+from exact_grappa.core.arrays import Complexes, Reals, ratio
 from exact_grappa.core.coils.combination import Slab
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.propagation.bias import corrected, plane_factors
@@ -37,7 +37,7 @@ class Propagator:
         self.lags = lag_matrices(model, dtype).oriented(model.grid)
         self.levels = self.lags.level * plane_factors(model)
         inner_lags, self._matrices = self.lags.one_sided()
-        self._waves = phasors(inner_lags, model.grid.inner.positions).astype(dtype)
+        self._inner_lags = tuple(inner_lags.tolist())
         unaccelerated = model.full_share * model.acceleration * model.covariance / self.lags.level
         terms = np.diag(self.lags.mean.diagonal().real)
         self._constants: Complexes = np.array([unaccelerated, terms], dtype)[None, :, :, None]
@@ -47,7 +47,7 @@ class Propagator:
         grid = self.model.grid
         nodes = self.model.combination.slab(grid, slice(0, 1)).nodes[0]
         by_lag = nodes.size + len(nodes) * nodes.shape[-1] ** 2
-        return slabs(grid.planes, 8 * (by_lag * len(self._waves) + self._matrices[0].size))
+        return slabs(grid.planes, 8 * (by_lag * len(self._inner_lags) + self._matrices[0].size))
 
     def variances(self, slab: Slab, planes: slice) -> tuple[Reals, Reals, bool]:
         """Return var and var_full R_eff, each (x, y, z), and whether rounding left var accurate."""
@@ -62,7 +62,8 @@ class Propagator:
             by_plane = slab.in_channels(self.lags.at_x(self._matrices, grid.x.positions[planes]))
             matrices = self.lags.at_y(by_plane, grid.outer.positions)
             weighted = nodes @ matrices.reshape(*nodes.shape[:2], channels, -1)
-            variance = slab.lag_form(weighted.reshape(*nodes.shape[:3], -1, channels), self._waves)
+            weighted = weighted.reshape(*nodes.shape[:3], -1, channels)
+            variance = slab.lag_form(weighted, self._inner_lags)
         else:
             variance = unaccelerated  # S is G itself, so g is 1 without rounding.
         return variance, unaccelerated, bool((terms <= _MOST_CANCELLATION * variance).all())

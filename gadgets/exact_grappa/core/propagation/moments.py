@@ -20,7 +20,7 @@ def coil_moments(model: Model, z: Ints, y: Ints, x: Ints) -> tuple[Complexes, Co
     covariance = np.empty((len(z), len(y), len(x), model.coils, model.coils), complex)
     pseudo = np.zeros(covariance.shape, complex)
     for index, plane in enumerate(x.tolist()):
-        by_lag = lags.at(lags.matrices, grid.x.positions[[plane]], grid.y.positions[y])[0]
+        by_lag = lags.at(grid.x.positions[[plane]], grid.y.positions[y])[0]
         covariance[:, :, index] = np.tensordot(waves, by_lag, (1, 1))
         if plane in noncircular_planes(model):
             for rows, values in pseudo_rows(model, plane):

@@ -57,7 +57,7 @@ def linearized(model: Model, lines: Lines | None) -> Model:
 def _trace_and_norm(lags: Lags, model: Model, planes: slice) -> tuple[Reals, Reals]:
     """Return tr S and |S|_F^2, each (x, y, z), from oriented lags, forming S for no voxel."""
     grid = model.grid
-    by_lag = lags.at(lags.matrices, grid.x.positions[planes], grid.outer.positions)
+    by_lag = lags.at(grid.x.positions[planes], grid.outer.positions)
     waves = phasors(lags.z, grid.inner.positions)
     flat = by_lag.reshape(*by_lag.shape[:3], -1)
     overlaps = flat @ flat.conj().swapaxes(2, 3)
