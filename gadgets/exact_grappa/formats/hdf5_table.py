@@ -28,7 +28,9 @@ _USUAL_COLLECTION_BYTES = 2**16
 _FAULTS = (LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error)
 _REFERENCE = np.dtype([("length", "<u4"), ("collection", "<u8"), ("index", "<u4")])
 _COLLECTION, _OBJECT = struct.Struct("<5s3xQ"), struct.Struct("<H6xQ")
-_HEAD = np.dtype({"signature": ("S5", 0), "index": ("<u2", 0), "size": ("<i8", 8)})
+_HEAD = np.dtype(
+    {"names": ["signature", "index", "size"], "formats": ["S5", "<u2", "<i8"], "offsets": [0, 0, 8]}
+)
 """The two, overlaid."""
 _SIGNATURE = b"GCOL\1"
 
@@ -130,7 +132,7 @@ def _objects(raw: memoryview, start: int, stop: int) -> Iterator[tuple[int, int,
 
 
 def _starts(raw: NDArray[np.uint8], places: Ints, wanted: NDArray[Any], reach: int) -> Ints:
-    """Return where the `wanted` objects begin, given the (object,) `places` of their collections."""
+    """Return where the `wanted` objects begin, given where their collections do, (object,)."""
     sizes = 4 * wanted["length"].astype(np.int64)
     # Mostly, all the objects in a collection have one size. Only the others are searched for.
     before = (wanted["index"].astype(np.int64) - 1) * (_OBJECT.size + sizes + -sizes % 8)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_grappa.common.threads import in_background
+from exact_grappa.common.threads import in_background, thread_count, working
 from exact_grappa.core.arrays import Complexes, Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.readout import Echo, Readout
@@ -163,7 +163,9 @@ class LineBuffer:
         """Begin to transform the lines that wait, unless they are few: no more may come."""
         for echo, (piece, *_) in list(self._waiting.items()):
             if 8 * coils * readout.planes * len(piece.indices) >= _LEAST_EARLY_BYTES:
-                self._transform(echo, readout)
+                # Other slices fill two cores already, and these lines are still in this one's cache.
+                with working(threads=1 if thread_count() <= 2 else None):
+                    self._transform(echo, readout)
 
     def finish(self, readout: Readout) -> tuple[Received, Reals]:
         """Return the lines, and their stored trajectories as `tracks_of` gives them."""

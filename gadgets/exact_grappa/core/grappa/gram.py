@@ -54,11 +54,11 @@ class Grams:
         self._pairs = self._line_pairs(span) if depth == 1 and size <= _MOST_PAIR_BYTES else None
 
     def _line_pairs(self, span: int) -> Complexes:
-        """Return the sums over x for each line and the next few, (line, wave, step, its coil, coil).
+        """Return the sums over x of each line with the next few, (line, wave, step, coil, coil).
 
-        A 2D ACS has so few lines that these are the quickest way to all its Gram matrices. In
-        k-space they are correlations along the readout. Short DFTs of its segments (overlap-save)
-        give all the lags for little more than the products of one.
+        The later line's coil comes first. A 2D ACS has so few lines that these are the quickest way
+        to all its Gram matrices. In k-space they are correlations along the readout. Short DFTs of
+        its segments (overlap-save) give all the lags for little more than the products of one.
         """
         planes, count, coils = self._lines.shape
         samples = scipy.fft.fft(self._lines, axis=0, norm="ortho")
