@@ -163,7 +163,7 @@ class LineBuffer:
         """Begin to transform the lines that wait, unless they are few: no more may come."""
         for echo, (piece, *_) in list(self._waiting.items()):
             if 8 * coils * readout.planes * len(piece.indices) >= _LEAST_EARLY_BYTES:
-                # Other slices fill two cores already, and these lines are still in this one's cache.
+                # Other slices keep two cores busy, and this one has the lines in its cache.
                 with working(threads=1 if thread_count() <= 2 else None):
                     self._transform(echo, readout)
 

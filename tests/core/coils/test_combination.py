@@ -39,7 +39,9 @@ def test_combining_the_channels_gives_the_image(grid):
 
 @pytest.mark.parametrize(("limit", "kept"), [(2**20, True), (100, False)])
 @pytest.mark.parametrize("name", ["MOST_BYTES", "MOST_BYTES_EACH"])
-def test_slabs_are_kept_within_the_budget(monkeypatch, name, limit, kept):
+@pytest.mark.parametrize("at_once", [0, 2**20])
+def test_slabs_are_kept_within_the_budget(monkeypatch, name, limit, kept, at_once):
+    monkeypatch.setattr(slab_memory, "SLAB_BYTES", at_once)
     monkeypatch.setattr(slab_memory, "_kept", type(slab_memory._kept)())
     monkeypatch.setattr(slab_memory, name, limit)
     combination = walsh(grid := GRIDS["2D"])

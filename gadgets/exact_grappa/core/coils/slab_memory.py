@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from exact_grappa.common.threads import SLAB_BYTES
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import InterpolatedSlab
 from exact_grappa.core.kspace.grid import Grid
@@ -37,10 +38,14 @@ def _bytes(slab: InterpolatedSlab) -> int:
     return sum(part[0].nbytes for part in _parts(slab).values()) * slab.grid.planes
 
 
+def _has_room(size: int) -> bool:
+    held = sum(_bytes(kept.whole) for kept in list(_kept.values()))
+    return size <= min(MOST_BYTES_EACH, MOST_BYTES - held)
+
+
 def _room(owner: object, like: InterpolatedSlab) -> _Kept | None:
     with _lock:
-        size, held = _bytes(like), sum(_bytes(kept.whole) for kept in list(_kept.values()))
-        if owner not in _kept and size <= min(MOST_BYTES_EACH, MOST_BYTES - held):
+        if owner not in _kept and _has_room(_bytes(like)):
             done = np.zeros(like.grid.planes, bool)
             parts: dict[str, Any] = {
                 name: np.empty((len(done), *part.shape[1:]), part.dtype)
@@ -51,18 +56,32 @@ def _room(owner: object, like: InterpolatedSlab) -> _Kept | None:
 
 
 def remembered_slab(
-    owner: object, grid: Grid, planes: slice, evaluate: Callable[[Grid, slice], InterpolatedSlab]
+    owner: object,
+    grid: Grid,
+    planes: slice,
+    evaluate: Callable[[Grid, slice], InterpolatedSlab],
+    nbytes: int,
 ) -> InterpolatedSlab:
-    """Return `evaluate(grid, planes)`, from memory if it can, for as long as `owner` lives."""
-    kept = _kept.get(owner)
-    if kept and kept.whole.grid == grid and kept.done[planes].all():
-        return replace(kept.whole, **{n: part[planes] for n, part in _parts(kept.whole).items()})
+    """Return `evaluate(grid, planes)`, from memory if it can, for as long as `owner` lives.
+
+    All the planes together take `nbytes`. If that is little, one call evaluates them.
+    """
+    if (kept := _kept.get(owner)) is None and nbytes <= SLAB_BYTES:
+        with _lock:
+            fits = _has_room(nbytes)
+        if fits:
+            kept = _Kept(evaluate(grid, slice(None)), np.ones(grid.planes, bool))
+            with _lock:
+                kept = _kept.setdefault(owner, kept)
+    if kept and (whole := kept.whole).grid == grid and kept.done[planes].all():
+        nodes, scale, projection = (part[planes] for part in _parts(whole).values())
+        return InterpolatedSlab(grid, nodes, whole.interpolation, scale, projection)
     slab = evaluate(grid, planes)
     if (kept := kept or _room(owner, slab)) and kept.whole.grid == grid:
         with _lock:  # Another thread may be reading the planes that are done.
             new = ~kept.done[planes]
             rows = np.arange(grid.planes)[planes][new]
-            for name, whole in _parts(kept.whole).items():
-                whole[rows] = getattr(slab, name)[slice(None) if new.all() else new]
+            for name, values in _parts(kept.whole).items():
+                values[rows] = getattr(slab, name)[slice(None) if new.all() else new]
             kept.done[rows] = True
     return slab

@@ -91,7 +91,9 @@ class WalshCombination(Combination):
 
     def slab(self, grid: Grid, planes: slice) -> InterpolatedSlab:
         """Return m on some x planes of the output grid."""
-        return remembered_slab(self, grid, planes, self._evaluated)
+        nodes = min(grid.inner.lines, RESOLUTION) * self.vectors.shape[-1]
+        values = grid.outer.size * (nodes + grid.inner.size) + self.basis[0].size
+        return remembered_slab(self, grid, planes, self._evaluated, 8 * grid.planes * values)
 
     def _evaluated(self, grid: Grid, planes: slice) -> InterpolatedSlab:
         outer, inner = node_interpolation(grid.outer), node_interpolation(grid.inner)
