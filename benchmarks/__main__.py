@@ -91,13 +91,15 @@ class Run:
         turns = [(_replay(source), _replay(source, environment)) for _ in range(self.turns)]
         ours, theirs = map(min, zip(*turns, strict=True))
         times = f"{theirs.seconds / ours.seconds:.2f}"
+        by_turn = sorted(old.seconds / new.seconds for new, old in turns)
+        times += f" | {statistics.median(by_turn):.2f} ({by_turn[0]:.2f} to {by_turn[-1]:.2f})"
         print(f"| {name} | {unit:.2f} s | {ours} | {ours.cpu_seconds:.1f} s | {theirs} | {times} |")
         self.target(f"{name}: share of 1.0.0's time", ours.seconds / theirs.seconds, 1 / speed_up)
         return ours
 
     def release(self) -> None:
         """Time whole commands beside release 1.0.0."""
-        print("| Scan | Floor | This version | Its CPU time | 1.0.0 | Times faster |")
+        print("| Scan | Floor | This version | Its CPU time | 1.0.0 | Times faster | By turn |")
         for name, workload in WORKLOADS.items():
             unit = isolated(floor, workload)
             self._in_turns(name, isolated(scan_file, workload), unit, _SPEED_UPS[name])
@@ -218,7 +220,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--sizes", nargs="+", choices=list(SIZES), default=list(SIZES))
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--turns", type=int, default=2, help="runs of each, beside the release")
+    parser.add_argument("--turns", type=int, default=5, help="runs of each, beside the release")
     parser.add_argument("--large-peers", action="store_true", help="run Gadgetron at every size")
     parser.add_argument(
         "--patience",

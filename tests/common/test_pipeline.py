@@ -52,3 +52,11 @@ def test_a_failure_comes_in_its_turn(width, failing):
     assert [next(results), next(results)] == [1, 1]
     with pytest.raises(ZeroDivisionError):
         next(results)
+
+
+def test_quick_items_run_in_the_callers_thread_and_keep_their_order():
+    def work(item):
+        return item, threading.current_thread() is threading.main_thread()
+
+    results = list(side_by_side(work, range(6), lambda _: 4, is_quick=lambda item: item % 2 == 0))
+    assert results == [(item, item % 2 == 0) for item in range(6)]
