@@ -3,8 +3,6 @@
 import subprocess
 import sys
 
-import pytest
-
 _PROGRAM = """
 import sys
 from exact_grappa.__main__ import run
@@ -51,19 +49,3 @@ print(isinstance(header, ismrmrd.xsd.ismrmrdHeader), header.encoding[0].reconSpa
 def test_the_header_classes_load_when_they_are_used():
     done = subprocess.run([sys.executable, "-c", _HEADER_PROGRAM], capture_output=True, text=True)
     assert done.stdout.split()[-3:] == ["False", "True", "12"], done.stderr
-
-
-_LIMITED_PROGRAM = """
-import resource
-from exact_grappa.common.memory import reuse_temporaries
-
-resource.setrlimit(resource.RLIMIT_AS, (2**28, 2**28))
-reuse_temporaries()
-print(sum(len(part) for part in [bytearray(2**24) for _ in range(8)]))
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only glibc's heap is extended")
-def test_memory_is_still_there_under_an_address_limit_too_low_for_the_huge_heap():
-    done = subprocess.run([sys.executable, "-c", _LIMITED_PROGRAM], capture_output=True, text=True)
-    assert done.stdout.split() == [str(2**27)], done.stderr

@@ -4,10 +4,7 @@ import ctypes
 import gc
 import platform
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
-_MADV_HUGEPAGE = 14
-_USUAL_TOP_PAD = 2**17
-_HUGE_HEAP = 2**29
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGEST_TEMPORARY = 2**25
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
@@ -18,17 +15,6 @@ def _share_one_arena() -> None:
         _GLIBC.mallopt(_M_ARENA_MAX, 1)
 
 
-def _extend_heap(glibc: ctypes.CDLL) -> None:
-    """Add addresses that get huge pages. They take no memory until they are used."""
-    glibc.malloc.restype = glibc.sbrk.restype = ctypes.c_void_p
-    start = glibc.sbrk(ctypes.c_ssize_t(0))
-    glibc.mallopt(_M_TOP_PAD, _HUGE_HEAP)
-    glibc.free(ctypes.c_void_p(glibc.malloc(ctypes.c_size_t(_LARGEST_TEMPORARY // 2))))
-    glibc.mallopt(_M_TOP_PAD, _USUAL_TOP_PAD)
-    gained = glibc.sbrk(ctypes.c_ssize_t(0)) - start
-    glibc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(gained), _MADV_HUGEPAGE)
-
-
 def reuse_temporaries() -> None:
     """Keep what one slab frees for the next. Fresh pages cost more than most sums on them.
 
@@ -37,8 +23,7 @@ def reuse_temporaries() -> None:
     _share_one_arena()
     if _GLIBC:
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_TEMPORARY)
-        _GLIBC.mallopt(_M_TRIM_THRESHOLD, _HUGE_HEAP + 2 * _LARGEST_TEMPORARY)
-        _extend_heap(_GLIBC)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_TEMPORARY)
 
 
 def prepare_process() -> None:
