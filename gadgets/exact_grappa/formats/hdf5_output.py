@@ -16,6 +16,9 @@ import h5py
 
 Edit = Callable[[h5py.File], None]
 
+_CACHE_BYTES = 2**19
+"""For each dataset. Rows are only appended, and HDF5 2 would keep the last 8 MiB of them."""
+
 
 class _ForgivingFile(io.RawIOBase):
     """A new file that keeps its first failure, and later writes in memory, to be read back."""
@@ -84,7 +87,9 @@ def hdf5_output(path: Path, user_block: int | None = None) -> Iterator[Callable[
 
     def run(edit: Edit) -> None:
         if not opened:
-            opened.append(h5py.File(stream, "w", userblock_size=user_block))
+            opened.append(
+                h5py.File(stream, "w", userblock_size=user_block, rdcc_nbytes=_CACHE_BYTES)
+            )
         edit(opened[0])
         opened[0].flush()
 

@@ -12,16 +12,23 @@ from exact_grappa.common.errors import CancelledError
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.hosts.chain import Chain, Step
 from exact_grappa.stages.context import Context
+from exact_grappa.stages.message import CalibratedVolume
 from exact_grappa.stages.registry import run_gadget
 
 _POLL_SECONDS = 0.1
 _PIPE_BYTES = 2**25
-"""Room for a repetition's slices, so that the next can be read meanwhile."""
 _MESSAGE_BYTES = 2**17
 
 
+def _repetition(message: object) -> int | None:
+    return message.template.head.repetition if isinstance(message, CalibratedVolume) else None
+
+
 class _Pipe:
-    """Holds little, so that a slow gadget holds back the others instead of filling memory."""
+    """Holds little, so that a slow gadget holds back the others instead of filling memory.
+
+    There is room for the volumes of one repetition, so that the next can be read meanwhile.
+    """
 
     def __init__(self, writers: int, cancelled: threading.Event) -> None:
         self._writers, self._cancelled = writers, cancelled
@@ -35,10 +42,14 @@ class _Pipe:
                 return
         raise CancelledError("the scan was cancelled")
 
+    def _has_room(self, message: object, size: int) -> bool:
+        oldest, _ = self._messages[0]
+        return self._held + size <= _PIPE_BYTES and _repetition(oldest) == _repetition(message)
+
     def put(self, message: object) -> None:
         size = _MESSAGE_BYTES + getattr(getattr(message, "data", message), "nbytes", 0)
         with self._changed:
-            self._wait(lambda: not self._messages or self._held + size <= _PIPE_BYTES)
+            self._wait(lambda: not self._messages or self._has_room(message, size))
             self._messages.append((message, size))
             self._held += size
             self._changed.notify_all()
