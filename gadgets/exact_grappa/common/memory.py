@@ -9,21 +9,21 @@ _LARGEST_TEMPORARY = 2**25
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
-def _share_one_arena() -> None:
-    """Threads would take turns in up to eight arenas a core, and each keeps tens of MB."""
-    if _GLIBC:
-        _GLIBC.mallopt(_M_ARENA_MAX, 1)
-
-
 def reuse_temporaries() -> None:
     """Keep what one slab frees for the next. Fresh pages cost more than most sums on them.
 
     Call before any thread starts.
     """
-    _share_one_arena()
     if _GLIBC:
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_TEMPORARY)
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_TEMPORARY)
+    _share_one_arena()
+
+
+def _share_one_arena() -> None:
+    """Threads would take turns in up to eight arenas a core, and each keeps tens of MB."""
+    if _GLIBC:
+        _GLIBC.mallopt(_M_ARENA_MAX, 1)
 
 
 def prepare_process() -> None:

@@ -16,8 +16,8 @@ import h5py
 
 Edit = Callable[[h5py.File], None]
 
-_CACHE_BYTES = 2**19
-"""For each dataset. Rows are only appended, and HDF5 2 would keep the last 8 MiB of them."""
+CHUNK_BYTES = 2**19
+"""Also each dataset's cache: rows are only appended, and HDF5 2 would keep the last 8 MiB."""
 
 
 class _ForgivingFile(io.RawIOBase):
@@ -88,7 +88,7 @@ def hdf5_output(path: Path, user_block: int | None = None) -> Iterator[Callable[
     def run(edit: Edit) -> None:
         if not opened:
             opened.append(
-                h5py.File(stream, "w", userblock_size=user_block, rdcc_nbytes=_CACHE_BYTES)
+                h5py.File(stream, "w", userblock_size=user_block, rdcc_nbytes=CHUNK_BYTES)
             )
         edit(opened[0])
         opened[0].flush()

@@ -13,14 +13,13 @@ from ismrmrd.hdf5 import acquisition_dtype, image_header_dtype, waveform_dtype
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.hdf5_output import hdf5_output
+from exact_grappa.formats.hdf5_output import CHUNK_BYTES, hdf5_output
 from exact_grappa.mrd.block import head_bytes
 from exact_grappa.mrd.images import image_parts
 
 GROUP = "dataset"
 _BATCH_BYTES = 2**22
 _BATCH_MESSAGES = 128
-_CHUNK_BYTES = 2**19
 _IMAGES_IN_A_CHUNK = 8
 _TEXT = h5py.string_dtype()
 
@@ -35,7 +34,7 @@ def _chunks(row: NDArray[Any]) -> tuple[int, ...] | bool:
         return True
     if row.nbytes > _BATCH_BYTES:
         return (1, 1, 1, *row.shape[-2:])
-    return (min(_IMAGES_IN_A_CHUNK, max(1, _CHUNK_BYTES // row.nbytes)), *row.shape[1:])
+    return (min(_IMAGES_IN_A_CHUNK, max(1, CHUNK_BYTES // row.nbytes)), *row.shape[1:])
 
 
 class _Growing:

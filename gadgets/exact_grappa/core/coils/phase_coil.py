@@ -5,7 +5,7 @@ Where r^H s is 0 for a voxel's sensitivity s, the image's phase has a singular p
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, ratio, signal_covariance, unit_phase
+from exact_grappa.core.arrays import Complexes, signal_covariance, unit_phase
 
 _MOST_NODES = 2048
 _CANDIDATES = 128
@@ -39,8 +39,7 @@ def choose_phase_coil(sensitivities: Complexes, strongest: Complexes) -> Complex
     coil = candidates[_soft_least(s @ candidates.conj().T).argmax()]
     for _ in range(_STEPS):
         overlaps = s @ coil.conj()
-        size = abs(overlaps)
-        urgency = np.exp(size * (-1 / _SOFTNESS))
-        coil = coil + (urgency * ratio(overlaps.conj(), size, 1)) @ s * (_SOFTNESS / urgency.sum())
+        urgency = np.exp(-abs(overlaps) / _SOFTNESS)
+        coil = coil + _SOFTNESS * (urgency * unit_phase(overlaps).conj()) @ s / urgency.sum()
         coil /= np.linalg.norm(coil) or 1
     return _reproducible(coil)

@@ -72,10 +72,10 @@ def remembered_slab(
         if fits:
             kept = _Kept(evaluate(grid, slice(None)), np.ones(grid.planes, bool))
             with _lock:
-                kept = _kept.setdefault(owner, kept)
-    if kept and (whole := kept.whole).grid == grid and kept.done[planes].all():
-        nodes, scale, projection = (part[planes] for part in _parts(whole).values())
-        return InterpolatedSlab(grid, nodes, whole.interpolation, scale, projection)
+                if _has_room(nbytes):  # Another thread may have taken it meanwhile.
+                    kept = _kept.setdefault(owner, kept)
+    if kept and kept.whole.grid == grid and kept.done[planes].all():
+        return replace(kept.whole, **{n: part[planes] for n, part in _parts(kept.whole).items()})
     slab = evaluate(grid, planes)
     if (kept := kept or _room(owner, slab)) and kept.whole.grid == grid:
         with _lock:  # Another thread may be reading the planes that are done.
