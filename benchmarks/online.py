@@ -8,7 +8,7 @@ from typing import NamedTuple
 import ismrmrd
 
 from exact_grappa.common.threads import working
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.mrd.images import IMAGE
 from exact_grappa.tools.simulate.simulation import Simulation

@@ -13,8 +13,8 @@ import psutil
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.formats.result_file import read_result
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.mrd.images import GFACTOR, IMAGE
 from exact_grappa.tools.paper.algorithm import stepwise_maps
 from exact_grappa.tools.simulate.simulation import Simulation, complex_noise

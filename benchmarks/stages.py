@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.intake import Intake
 from exact_grappa.common.threads import available_cores, working
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.propagation.linear import Maps, Propagator
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.formats.result_file import read_result
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
+from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.gadgets.calibrate import fit_volume
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd.images import IMAGE
-from exact_grappa.stages.calibrate import fit_volume
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.intake import Intake
-from exact_grappa.stages.message import CalibratedVolume
 from exact_grappa.tools.simulate.simulation import Simulation
 
 from .processes import timed
@@ -46,7 +46,7 @@ def floor(scan: Simulation) -> float:
 def calibrated(scan: Simulation) -> tuple[float, float, CalibratedVolume]:
     """Return the times of reading and of calibrating a scan, and its first volume."""
     with open_scan(scan_file(scan)) as raw, working():
-        context = Context(raw.header, report=lambda level, text: None)
+        context = Context(raw.header)
         intake = Intake(context)
         reading, pending = timed(lambda: next(intake.volumes(raw.blocks)))
         fitting, volume = timed(lambda: fit_volume(pending, intake, 1, context))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import exact_grappa
-from exact_grappa.stages.registry import GADGETS
+from exact_grappa.hosts.registry import GADGETS
 from tests.support.array_files import fastmri_header, write_fastmri, zero_filled
 from tests.support.commands import call, small_scan, volumes
 from tests.support.running import ROOT
@@ -185,5 +185,5 @@ def test_source_files_named_in_the_manual_exist():
     text = "\n".join(page.read_text() for page in PAGES)
     named = set(re.findall(r"\btests/[\w/.]*\w|\b\w+/[\w/]+\.py\b", text))
     named |= set(re.findall(r"`((?:core/)?\w+/)`", (ROOT / "docs/method/code-path.md").read_text()))
-    assert "mrd/sorter.py" in named
+    assert "assembly/sorter.py" in named
     assert [name for name in named if not any((at / name).exists() for at in (ROOT, PACKAGE))] == []

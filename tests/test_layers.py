@@ -10,8 +10,9 @@ from tests.support.running import ROOT
 PACKAGE = ROOT / "gadgets/exact_grappa"
 LAYERS = [
     "common",
-    *("core.kspace", "core.coils", "core.covariance", "core.grappa", "core.propagation"),
-    *("mrd", "formats", "stages", "hosts", "api", "tools", "cli"),
+    *("core.kspace", "core.epi", "core.multiband", "core.coils", "core.covariance"),
+    *("core.grappa", "core.propagation"),
+    *("mrd", "formats", "assembly", "calibration", "gadgets", "hosts", "api", "tools", "cli"),
 ]
 
 

@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pytest
 
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from tests.support.commands import call, names_in, small_scan, written
 from tests.support.online import serving, simulated
 from tests.support.running import ROOT, cli

@@ -9,7 +9,7 @@ import pytest
 
 from exact_grappa.formats import noise_store
 from exact_grappa.formats.noise_store import NoiseStore
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
 from tests.support.commands import names_in

@@ -7,7 +7,8 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from exact_grappa.formats.writers import result_writer, scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
+from exact_grappa.formats.results.writer import result_writer
 
 
 def image(values, series, index=0):

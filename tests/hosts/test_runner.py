@@ -2,10 +2,10 @@
 
 import threading
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.hosts import runner
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.calibrate import calibrate
-from exact_grappa.stages.context import Context
 from exact_grappa.tools.simulate.simulation import Simulation
 
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.result_file import read_result
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.chain import find_chain, read_chain
 from exact_grappa.hosts.gadgetron.install import connected
 from exact_grappa.hosts.replay import replay_file

@@ -9,7 +9,7 @@ import pytest
 
 import exact_grappa
 from exact_grappa.common.settings import Settings
-from exact_grappa.formats.result_file import read_result
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.chain import packaged_chains
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.literal import literal_maps

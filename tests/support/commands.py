@@ -14,8 +14,8 @@ import psutil
 import pytest
 
 from exact_grappa.cli.main import main
-from exact_grappa.formats.result_file import read_result
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.tools.simulate.simulation import Simulation
 
 from .running import COMMAND

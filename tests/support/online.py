@@ -20,7 +20,7 @@ import psutil
 import pytest
 
 from exact_grappa.formats.noise_store import NoiseStore
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.hosts.network.limits import Limits
 from exact_grappa.hosts.network.listener import Listener
@@ -153,7 +153,7 @@ def send(address, scan, **options):
         scan.xml,
         scan.lines,
         lambda image: output.series[image.image_series_index].append(image),
-        **{"timeout": PATIENCE, "report": lambda _, text: output.notes.append(text)} | options,
+        **{"timeout": PATIENCE, "report": lambda found: output.notes.append(str(found))} | options,
     )
     return output
 

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.hosts.chain import find_chain, read_chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.context import Context
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = Path(os.environ.get("EXACT_GRAPPA_SHARED", ROOT.parent / "shared"))
@@ -62,7 +63,9 @@ def run(xml, acquisitions, chain="exact_grappa", context=None, **settings):
         acquisitions,
         lambda image: output.series[image.image_series_index].append(image),
         Context(
-            parse_header(xml), report=lambda _, text: output.notes.append(text), **(context or {})
+            parse_header(xml),
+            diagnostics=ScanDiagnostics(lambda found: output.notes.append(str(found))),
+            **(context or {}),
         ),
     )
     return output

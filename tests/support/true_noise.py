@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 import exact_grappa as eg
+from exact_grappa.calibration.context import Context
 from exact_grappa.core.propagation.maps import exact_maps
+from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.calibrate import calibrate
-from exact_grappa.stages.context import Context
 from exact_grappa.tools.foreground import inside_object
 
 from .scans import noise_like
@@ -19,7 +19,7 @@ def stated_over_true(xml, acquisitions, covariance, **settings):
 
     The weights and the combination stay the same, since they define the image that was sent.
     """
-    context = Context(parse_header(xml), settings, report=lambda *_: None)
+    context = Context(parse_header(xml), settings)
     volume = next(calibrate(acquisitions, context))
     model = volume.model
     if model.compression is not None:

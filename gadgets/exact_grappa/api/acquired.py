@@ -6,10 +6,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from exact_grappa.assembly.geometry import Placement
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Ints, Reals, centred, distinct_rows
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.mrd.geometry import Placement
 from exact_grappa.mrd.header import Encoding, Limit, Space
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from exact_grappa.api.acquired import finite_lines, to_samples
+from exact_grappa.api.array_axes import ArrayAxes, numbers, unpacked
 from exact_grappa.api.keywords import computing
-from exact_grappa.api.layout import Layout, numbers, unpacked
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.grappa.model import Model
@@ -34,7 +34,7 @@ class Maps(linear.Maps):
         return f"<Maps {self.gfactor.shape}: {names}; g up to {self.gfactor.max():.3g}>"
 
 
-def _samples(model: Model, layout: Layout, kspace: ArrayLike) -> NDArray[Any]:
+def _samples(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> NDArray[Any]:
     """Return the caller's k-space as (coil, z, y, x)."""
     given = numbers(kspace, "kspace")
     coils = model.coils if model.compression is None else model.compression.shape[1]
@@ -46,13 +46,13 @@ def _samples(model: Model, layout: Layout, kspace: ArrayLike) -> NDArray[Any]:
     return layout.inward(given)
 
 
-def model_lines(model: Model, layout: Layout, kspace: ArrayLike) -> Lines:
+def model_lines(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> Lines:
     """Return the acquired lines of the caller's k-space, compressed and filtered along x."""
     samples = _samples(model, layout, kspace)
     return model.filtered(finite_lines(samples, model.sampling.mask).mixed(model.compression))
 
 
-def lines_for_noise(model: Model, layout: Layout, kspace: ArrayLike | None) -> Lines | None:
+def lines_for_noise(model: Model, layout: ArrayAxes, kspace: ArrayLike | None) -> Lines | None:
     """Return the model's lines, if there are any and its noise depends on them."""
     needed = not model.combination.linear
     return model_lines(model, layout, kspace) if needed and kspace is not None else None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_grappa.api.layout import Layout
+from exact_grappa.api.array_axes import ArrayAxes
 from exact_grappa.common.limits import MAX_COILS
 from exact_grappa.core.arrays import Bools, Reals, centred
 
@@ -38,7 +38,7 @@ def _is_centred_kspace(energy: Reals) -> bool:
     return bool(middle and energy.max() > _PEAK * np.median(energy[energy > 0]))
 
 
-def misplaced_coils(kspace: NDArray[Any], layout: Layout) -> str:
+def misplaced_coils(kspace: NDArray[Any], layout: ArrayAxes) -> str:
     """Say why the coils are not at `coil_axis` of the caller's array, if they clearly are not."""
     shape, stated, last = kspace.shape, layout.coil_axis, kspace.ndim - 1
     if kspace.dtype.kind != "c" and shape[last] == 2:
@@ -83,12 +83,12 @@ def is_phase_encoded_twice(present: Bools) -> bool:
     return len(present) == 1 and _has_gaps(present) and _has_gaps(present[0].T)
 
 
-def gaps_in_the_readout(present: Bools, name: str, layout: Layout) -> str:
+def gaps_in_the_readout(present: Bools, name: str, layout: ArrayAxes) -> str:
     """Say that the readout is undersampled, if it is, from the (z, y, x) samples that exist."""
     return f"the zeros in {name} run along {layout.readout_remedy()}" if _has_gaps(present) else ""
 
 
-def doubts(kspace: NDArray[Any], layout: Layout) -> Iterator[str]:
+def doubts(kspace: NDArray[Any], layout: ArrayAxes) -> Iterator[str]:
     """Yield what makes the caller's array unlike centred k-space."""
     energies = {name: _energy(kspace, axis) for axis, name in enumerate(layout.axes)}
     coil = abs(layout.inward(kspace)[0])

@@ -15,31 +15,32 @@ from exact_grappa.api.acquired import (
     within_margins,
 )
 from exact_grappa.api.arrangement import arranged
+from exact_grappa.api.array_axes import ArrayAxes, is_mask, numbers
 from exact_grappa.api.given_noise import estimated_noise, measured_noise, stated_noise
 from exact_grappa.api.keywords import settings_of
-from exact_grappa.api.layout import Layout, is_mask, numbers
 from exact_grappa.api.references import checked_member, confirmed_group, for_blipped_lines
 from exact_grappa.api.wording import python_wording
+from exact_grappa.calibration.calibration import Calibration
+from exact_grappa.calibration.solver import Solver
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.threads import working
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.covariance.given import checked_correlation, checked_pseudo_covariance
-from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.solver import Solver
 from exact_grappa.core.grappa.weighting import weighted
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.patterns import undersampled_sampling
 from exact_grappa.core.kspace.sampling import Sampling, find_centre, find_support
-from exact_grappa.core.kspace.slice_group import SliceGroup
+from exact_grappa.core.multiband.slice_group import SliceGroup
 
 _OWN_WORDING = {"set noise_source=mad": "leave out noise"}
 
 
-def _block(values: ArrayLike, lines: Lines, layout: Layout, name: str) -> Lines:
+def _block(values: ArrayLike, lines: Lines, layout: ArrayAxes, name: str) -> Lines:
     """Return a separate ACS, padded to the readout of `lines`. Zeros calibrate nothing."""
     block = layout.kspace(values, name)
     if len(block) != lines.coils or block.shape[3] > lines.planes:
@@ -67,7 +68,7 @@ def _embedded(marked: Bools | None, sampling: Sampling) -> Bools:
     return marked
 
 
-def _combination(values: ArrayLike, shape: tuple[int, ...], layout: Layout) -> VoxelCombination:
+def _combination(values: ArrayLike, shape: tuple[int, ...], layout: ArrayAxes) -> VoxelCombination:
     vectors = np.asarray(values, np.complex64)
     whole = layout.outward(np.broadcast_to(0, shape)).shape
     if vectors.shape not in (whole, shape[:1]) or not np.isfinite(vectors).all():
@@ -233,8 +234,11 @@ def fit(
             pseudo = checked_pseudo_covariance(pseudo_covariance, found.covariance)
             if pseudo is not None and (shares[acquired].min() < 1 or found.correlation):
                 notes.append(
-                    f"the readout is {'correlated' if found.correlation else 'partial'}, so what "
-                    "follows from pseudo_covariance is not exact"
+                    warning(
+                        "pseudo-covariance-inexact",
+                        f"the readout is {'correlated' if found.correlation else 'partial'}, so what "
+                        "follows from pseudo_covariance is not exact",
+                    )
                 )
 
             grid = Grid.plain(*samples.shape[1:])

@@ -1,12 +1,12 @@
 """The noise of `fit`: from a covariance, from raw samples, or from the data."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_grappa.api.layout import Layout, numbers
+from exact_grappa.api.array_axes import ArrayAxes, numbers
+from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.covariance.check import lacks_filter, noise_mismatch
@@ -37,7 +37,7 @@ def stated_noise(
     return Noise(matrix, samples=samples and int(samples), profile=profile)
 
 
-def _noise_lines(values: ArrayLike, coils: int, layout: Layout) -> Complexes:
+def _noise_lines(values: ArrayLike, coils: int, layout: ArrayAxes) -> Complexes:
     """Return raw samples as (line, coil, sample). The coils are where kspace's are, if they fit."""
     samples = numbers(values, "noise")
     if samples.shape == (coils, coils):
@@ -56,32 +56,41 @@ def _noise_lines(values: ArrayLike, coils: int, layout: Layout) -> Complexes:
     return samples.reshape(-1, *samples.shape[-2:]).astype(np.complex64)
 
 
-def measured_noise(
-    values: ArrayLike, data: Data, layout: Layout, warn: Callable[[str], None]
-) -> Noise:
+def measured_noise(values: ArrayLike, data: Data, layout: ArrayAxes, report: Report) -> Noise:
     """Return the noise of raw samples, treated as a prescan is."""
     lines, sampling, band = data
-    noise = prescan_noise([_noise_lines(values, lines.coils, layout)], lines.planes, warn=warn)
+    noise = prescan_noise([_noise_lines(values, lines.coils, layout)], lines.planes, report=report)
     if noise is None:
         raise ExactGrappaError("noise holds only zeros")
     if lacks_filter(lines, sampling, noise):
         noise = replace(noise, profile=None)
     if noise.profile is not None:
-        warn(
-            "the spectrum of noise is not flat, and the noise map follows it along x; that is "
-            "right only if noise and kspace have the same readout oversampling"
+        report(
+            warning(
+                "noise-not-flat",
+                "the spectrum of noise is not flat, and the noise map follows it along x; that is "
+                "right only if noise and kspace have the same readout oversampling",
+            )
         )
     if ratio := noise_mismatch(lines, sampling, noise, band):
-        warn(
-            f"the noise in kspace looks {ratio:.3g} times as strong as that in noise, so the noise "
-            "map is probably wrong by that factor; check the scale and dwell time of noise"
+        report(
+            warning(
+                "noise-level-mismatch",
+                f"the noise in kspace looks {ratio:.3g} times as strong as that in noise, so the noise "
+                "map is probably wrong by that factor; check the scale and dwell time of noise",
+            )
         )
     return noise
 
 
-def estimated_noise(data: Data, warn: Callable[[str], None]) -> Noise:
+def estimated_noise(data: Data, report: Report) -> Noise:
     """Return the noise that the data themselves show."""
     noise = noise_from_data(*data)
     how = "by the wavelet MAD" if noise.source == "mad" else "in the planes that hold no object"
-    warn(f"no noise or covariance given: the noise is estimated from the data {how}")
+    report(
+        warning(
+            "noise-estimated",
+            f"no noise or covariance given: the noise is estimated from the data {how}",
+        )
+    )
     return noise

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from exact_grappa.api.layout import unpacked
+from exact_grappa.api.array_axes import unpacked
 from exact_grappa.api.wording import python_wording
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.formats import model_file

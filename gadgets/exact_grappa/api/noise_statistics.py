@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from exact_grappa.api.array_axes import ArrayAxes, unpacked
 from exact_grappa.api.arrays import lines_for_noise, model_lines
 from exact_grappa.api.keywords import computing
-from exact_grappa.api.layout import Layout, unpacked
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.core.arrays import Complexes, Reals, ratio, unit_phase
 from exact_grappa.core.grappa.model import Model
@@ -32,7 +32,7 @@ def _index(name: str, value: object, size: int) -> int:
     return index % size
 
 
-def _phase(model: Model, layout: Layout, kspace: ArrayLike | None) -> Complexes:
+def _phase(model: Model, layout: ArrayAxes, kspace: ArrayLike | None) -> Complexes:
     """Return the (z, y, x) phasors that homodyne removes."""
     if kspace is None:
         raise ExactGrappaError(

@@ -1,17 +1,17 @@
 """`fit`'s arguments for simultaneous multi-slice."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 
+from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import UsageError, quoted
 from exact_grappa.core.arrays import Bools, distinct_rows
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.slice_group import Blips, SliceGroup
-from exact_grappa.core.kspace.slice_grouping import StatedShift, confirmed_groups
+from exact_grappa.core.multiband.slice_group import Blips, SliceGroup
+from exact_grappa.core.multiband.slice_grouping import StatedShift, confirmed_groups
 
 _PHASE_STEPS = 2**30
 
@@ -34,12 +34,12 @@ def confirmed_group(
     lines: Lines,
     mask: Bools,
     shift: float | None,
-    warn: Callable[[str], None],
+    report: Report,
 ) -> SliceGroup:
     """Return the references as a group, unless the collapsed `lines` contradict them."""
     members = np.arange(len(references))[None]
     ((_, group),) = confirmed_groups(
-        references, [lines], mask, [members], members >= 0, StatedShift(shift), warn
+        references, [lines], mask, [members], members >= 0, StatedShift(shift), report
     )
     return group
 

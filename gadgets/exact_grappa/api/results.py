@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from exact_grappa.api.keywords import properties_of
 from exact_grappa.api.scans import opened
 from exact_grappa.api.wording import python_wording, reworded
+from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Reals
-from exact_grappa.formats import result_file
-from exact_grappa.formats.stacks import is_ours, stacks
+from exact_grappa.formats.results import result_file
+from exact_grappa.formats.results.stacks import is_ours, stacks
 from exact_grappa.hosts.chain import DEFAULT_CHAIN, packaged_chains, read_chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.images import PREFIX, SERIES
-from exact_grappa.mrd.volume import VolumeKey
 
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
 
@@ -126,7 +126,7 @@ def replay(source: str | Path, *, noise: str | Path | None = None, **settings: o
             run_chain(
                 chain, messages, lambda each: series[each.image_series_index].append(each), context
             )
-        return _result(series, notes)
+        return _result(series, map(str, notes))
 
 
 def read_result(path: str | Path) -> Result:
@@ -152,4 +152,4 @@ def read_result(path: str | Path) -> Result:
             raise ExactGrappaError(f"{quoted(path, 300)} holds only another program's images")
         stored = [image.meta.get(PREFIX + "Warnings", []) for image in series[min(series)]]
         texts = [text for some in stored for text in ([some] if isinstance(some, str) else some)]
-        return _result(series, [*notes, *texts])
+        return _result(series, [*map(str, notes), *texts])

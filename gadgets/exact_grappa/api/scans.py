@@ -15,6 +15,12 @@ from numpy.typing import NDArray
 from exact_grappa.api.acquired import to_samples
 from exact_grappa.api.keywords import properties_of
 from exact_grappa.api.wording import python_wording
+from exact_grappa.assembly.multiband.separation import Reference
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.intake import Intake, PendingVolume
+from exact_grappa.calibration.readout_noise import line_correlation
+from exact_grappa.calibration.weighting import frequencies_of
+from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics, warning
 from exact_grappa.common.errors import UsageError
 from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import working
@@ -22,14 +28,9 @@ from exact_grappa.core.arrays import Bools, Complexes
 from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.kspace.filters import band_correlation
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.slice_group import Blips
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.core.multiband.slice_group import Blips
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.replay import read_noise
-from exact_grappa.mrd.multiband import Reference
-from exact_grappa.mrd.readout_noise import line_correlation
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.intake import Intake, PendingVolume
-from exact_grappa.stages.weighting import frequencies_of
 
 _ARGUMENTS = ("kspace", "mask", "support", "covariance", "noise_samples", "noise_profile")
 _READING = (
@@ -52,19 +53,19 @@ def _path(value: object, name: str) -> Path:
 
 @contextmanager
 def opened(
-    source: object, noise: object, warnings: list[str]
+    source: object, noise: object, warnings: list[Diagnostic]
 ) -> Iterator[tuple[Iterable[object], Context]]:
     """Give a scan's messages and context. Warnings join the list, and notes go to the log."""
 
-    def report(level: int, text: str) -> None:
-        if level >= logging.WARNING:
-            warnings.append(text)
+    def report(diagnostic: Diagnostic) -> None:
+        if diagnostic.is_warning:
+            warnings.append(diagnostic)
         else:
-            logging.getLogger("exact_grappa").log(level, "%s", text)
+            logging.getLogger("exact_grappa").log(diagnostic.level, "%s", diagnostic)
 
     prescan = None if noise is None else read_noise(_path(noise, "noise"))
     with open_scan(_path(source, "the scan")) as scan:
-        yield scan.blocks, Context(scan.header, report=report, noise=prescan)
+        yield scan.blocks, Context(scan.header, diagnostics=ScanDiagnostics(report), noise=prescan)
 
 
 def _dense(lines: Lines, shape: tuple[int, ...]) -> Complexes:
@@ -153,14 +154,17 @@ class ScanVolume(Mapping[str, Any]):
         return f"<ScanVolume {shape}: {self.mask.sum()} of {self.support.sum()} lines>"
 
 
-def _echo(pending: PendingVolume, warnings: list[str]) -> Bools:
+def _echo(pending: PendingVolume, warnings: list[Diagnostic]) -> Bools:
     """Mark the (x,) samples that hold data. The others have only the rounding of two FFTs."""
     volume, readout = pending.volume, pending.readout
     size, variance = volume.lines.planes, volume.sampling.variance[volume.sampling.mask]
     if np.ptp(variance) > 1e-3 * variance.max():
         warnings.append(
-            "the lines differ in their averages, echoes or dwell times, which arrays cannot "
-            "express; the maps of fit will be wrong, so use those of replay"
+            warning(
+                "lines-differ-in-noise",
+                "the lines differ in their averages, echoes or dwell times, which arrays cannot "
+                "express; the maps of fit will be wrong, so use those of replay",
+            )
         )
     # Cropping and ghost correction spread an echo over all samples.
     elif readout.passband == 1 and not readout.epi:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.errors import ExactGrappaError
 
 _REWORDINGS = {
@@ -34,16 +35,16 @@ def reworded(text: str, first: Mapping[str, str] | None = None) -> str:
 
 
 @contextmanager
-def python_wording(first: Mapping[str, str] | None = None) -> Iterator[list[str]]:
+def python_wording(first: Mapping[str, str] | None = None) -> Iterator[list[Diagnostic]]:
     """Reword errors. What is added to the list warns the caller of the function that uses this."""
-    notes: list[str] = []
+    notes: list[Diagnostic] = []
     try:
         yield notes
     except ExactGrappaError as error:
         error.args = (reworded(str(error), first),)
         if sys.version_info >= (3, 11):  # What was doubtful may be the cause.
             for note in notes:
-                error.add_note(f"Also: {reworded(note, first)}")
+                error.add_note(f"Also: {reworded(str(note), first)}")
         raise
     for note in dict.fromkeys(notes):
-        warnings.warn(reworded(note, first), ExactGrappaWarning, stacklevel=4)
+        warnings.warn(reworded(str(note), first), ExactGrappaWarning, stacklevel=4)

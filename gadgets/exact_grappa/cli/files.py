@@ -1,15 +1,15 @@
 """Catch a file of the wrong kind: a scan in place of a result, or an output with a false name."""
 
-import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from exact_grappa.cli.terminal import report
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
 if TYPE_CHECKING:
-    from exact_grappa.formats.result_file import Result
+    from exact_grappa.formats.results.result_file import StoredResult
 
 _EXPORT = "NIfTI files come from `exact-grappa export RESULT.h5 -o FOLDER`"
 _REPORT = "Pictures come from `exact-grappa report RESULT.h5 -o PAGE.html`"
@@ -40,20 +40,25 @@ def check_suffix(output: Path, suffix: str) -> None:
                 f"{quoted(output, 300)} would hold {written}; end its name in {suffix}. {remedy}"
             )
     if name.endswith(_FOR_PROGRAMS):
-        report(logging.WARNING, f"{quoted(output, 300)} will hold {written}, despite its name")
+        report(
+            warning(
+                "misleading-file-name",
+                f"{quoted(output, 300)} will hold {written}, despite its name",
+            )
+        )
 
 
 def _is_scan(path: Path) -> bool:
-    from exact_grappa.formats.scan_file import open_scan
+    from exact_grappa.formats.raw.scan_file import open_scan
 
     with suppress(ExactGrappaError), open_scan(path):
         return True
     return False
 
 
-def given_result(path: Path) -> "Result":
+def given_result(path: Path) -> "StoredResult":
     """Read the result that a command was given."""
-    from exact_grappa.formats.result_file import read_result
+    from exact_grappa.formats.results.result_file import read_result
 
     try:
         return read_result(path)

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Lock
 
+from exact_grappa.common.diagnostics import Diagnostic
 
-def report(level: int, text: str) -> None:
+
+def report(diagnostic: Diagnostic) -> None:
     """Print a note or a warning."""
+    level = diagnostic.level
     prefix = (
         "error" if level >= logging.ERROR else "warning" if level >= logging.WARNING else "note"
     )
-    print(f"{prefix}: {text}", file=sys.stderr)
+    print(f"{prefix}: {diagnostic}", file=sys.stderr)
 
 
 @contextmanager

@@ -11,18 +11,18 @@ from typing import Generic, TypeVar
 from exact_grappa.common.threads import in_background
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
-class _Feed(Generic[Result]):
+class _Feed(Generic[Output]):
     """Results to come, in order: each a call that waits for one, or that computes it."""
 
     def __init__(self) -> None:
-        self.calls: deque[Callable[[], Result]] = deque()
+        self.calls: deque[Callable[[], Output]] = deque()
         self.changed = threading.Condition()
         self.ended = False
 
-    def put(self, call: Callable[[], Result]) -> None:
+    def put(self, call: Callable[[], Output]) -> None:
         with self.changed:
             self.calls.append(call)
             self.changed.notify_all()
@@ -43,7 +43,7 @@ class _Feed(Generic[Result]):
             self.changed.wait_for(lambda: self.calls or self.ended)
             return bool(self.calls)
 
-    def take(self) -> Result:
+    def take(self) -> Output:
         result = self.calls[0]()
         with self.changed:
             self.calls.popleft()
@@ -52,11 +52,11 @@ class _Feed(Generic[Result]):
 
 
 def side_by_side(
-    function: Callable[[Item], Result],
+    function: Callable[[Item], Output],
     items: Iterable[Item],
     width: Callable[[Item], int],
     is_quick: Callable[[Item], bool] = lambda _: False,
-) -> Iterator[Result]:
+) -> Iterator[Output]:
     """Yield `function` of each item, in order, as soon as it is ready.
 
     `width` says how many such items may be under way at once, each on one thread. An item of
@@ -64,7 +64,7 @@ def side_by_side(
     not worth handing to the pool either. A thread of its own reads the `items`; if the caller gives
     up, that ends when they next yield or raise.
     """
-    feed: _Feed[Result] = _Feed()
+    feed: _Feed[Output] = _Feed()
 
     def read() -> None:
         try:
@@ -75,7 +75,7 @@ def side_by_side(
                 if not feed.has_room(most):
                     return
         except BaseException as error:  # The caller's thread raises it, in its turn.
-            failure: Future[Result] = Future()
+            failure: Future[Output] = Future()
             failure.set_exception(error)
             feed.put(failure.result)
         finally:

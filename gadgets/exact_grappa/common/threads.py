@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from exact_grappa.common.errors import CancelledError
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 Progress = Callable[[str, int, int], None]
 """Called with a task's label, the steps done and the steps in all."""
 
@@ -134,8 +134,8 @@ def width_for(nbytes: int) -> int:
 
 
 def in_parallel(
-    label: str, function: Callable[[Item], Result], items: Sequence[Item]
-) -> Iterator[Result]:
+    label: str, function: Callable[[Item], Output], items: Sequence[Item]
+) -> Iterator[Output]:
     """Yield `function` of each item, in order. Few are queued at once, so scans share the pool."""
     policy = _policy.get() or _Policy()
     threads = thread_count()
@@ -143,7 +143,7 @@ def in_parallel(
     nested = threading.current_thread().name.startswith("exact-grappa-worker")
     inline = nested or threads == 1 or len(items) == 1
     ahead = 2 * threads if threads == available_cores() else threads
-    running: deque[Future[Result]] = deque()
+    running: deque[Future[Output]] = deque()
     with _serial_blas:
         try:
             for done, item in enumerate(items):
@@ -159,11 +159,11 @@ def in_parallel(
             wait([future for future in running if not future.cancel()])
 
 
-def in_background(function: Callable[[], Result]) -> Future[Result]:
+def in_background(function: Callable[[], Output]) -> Future[Output]:
     """Start `function` on the pool, or run it now if only one thread is allowed."""
     if thread_count() > 1:
         return _pool().submit(function)
-    future: Future[Result] = Future()
+    future: Future[Output] = Future()
     future.set_result(function())
     return future
 

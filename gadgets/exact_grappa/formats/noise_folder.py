@@ -11,8 +11,8 @@ from xml.etree.ElementTree import Element, tostring
 
 from exact_grappa.common.errors import ExactGrappaError, describe, quoted
 from exact_grappa.formats.output import atomic_output
-from exact_grappa.formats.scan_file import open_scan
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 

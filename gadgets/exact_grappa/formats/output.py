@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
-from exact_grappa.formats.scan_file import files_of
+from exact_grappa.formats.raw.scan_file import files_of
 
 _PARTIAL = ".partial"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.common.limits import MAX_XML_BYTES, check_limit
 from exact_grappa.common.settings import as_text, check_properties, parse_settings, properties_for
+from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
-from exact_grappa.stages.registry import GADGETS
 
 DEFAULT_CHAIN = "exact_grappa"
 MODULE = "exact_grappa"

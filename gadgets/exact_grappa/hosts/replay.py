@@ -6,16 +6,17 @@ from pathlib import Path
 
 import ismrmrd
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import Report, ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.threads import Progress
 from exact_grappa.formats.output import atomic_output
-from exact_grappa.formats.scan_file import Scan, open_scan
-from exact_grappa.formats.writers import result_writer
+from exact_grappa.formats.raw.scan_file import Scan, open_scan
+from exact_grappa.formats.results.writer import result_writer
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.block import Message, line_count
 from exact_grappa.mrd.prescan import Prescan
-from exact_grappa.stages.context import Context, Report
 
 _LINES_PER_UPDATE = 256
 
@@ -62,6 +63,6 @@ def replay_file(
             append(image)
             counts[image.image_series_index] += 1
 
-        context = Context(scan.header, report=report, noise=noise)
+        context = Context(scan.header, diagnostics=ScanDiagnostics(report), noise=noise)
         run_chain(chain, counted(scan, progress, blocks=True), send, context, progress)
     return counts

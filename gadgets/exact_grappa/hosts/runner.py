@@ -8,12 +8,12 @@ from functools import partial
 
 import ismrmrd
 
+from exact_grappa.calibration.context import Context
 from exact_grappa.common.errors import CancelledError
 from exact_grappa.common.threads import Progress, working
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.hosts.chain import Chain, Step
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.message import CalibratedVolume
-from exact_grappa.stages.registry import run_gadget
+from exact_grappa.hosts.registry import run_gadget
 
 _POLL_SECONDS = 0.1
 _PIPE_BYTES = 2**25

@@ -9,8 +9,8 @@ import ismrmrd
 import numpy as np
 from numpy.typing import NDArray
 
+from exact_grappa.assembly.volume import Volume
 from exact_grappa.mrd.block import head_bytes
-from exact_grappa.mrd.volume import Volume
 
 ROLE = "GADGETRON_DataRole"
 PREFIX = "ExactGrappa_"

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 import ismrmrd
 import numpy as np
 
+from exact_grappa.assembly.readout import Readout
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.prescan import prescan_noise
 from exact_grappa.mrd import flags
+from exact_grappa.mrd.acquisition import dwell_of, kept_samples
 from exact_grappa.mrd.header import ScanHeader
-from exact_grappa.mrd.readout import Readout, dwell_of, kept_samples
 
 MOST_NOISE_SAMPLES = 2**18
 """Per channel. More would refine the noise map by less than 0.1 %, and are not kept."""

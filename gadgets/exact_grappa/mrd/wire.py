@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_XML_BYTES, check_limit
+from exact_grappa.mrd.acquisition import check_line_size
 from exact_grappa.mrd.block import HEAD_BYTES, Block, block_form
 from exact_grappa.mrd.images import image_parts
-from exact_grappa.mrd.readout import check_line_size
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 
 CONFIG_NAME, CONFIG_TEXT, HEADER, CLOSE, TEXT, ERROR = 1, 2, 3, 4, 5, 8

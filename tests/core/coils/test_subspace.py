@@ -5,7 +5,7 @@ import pytest
 
 import exact_grappa
 from exact_grappa.core.coils import subspace
-from exact_grappa.core.grappa.blocks import ProjectedWeights
+from exact_grappa.core.grappa.target_groups import ProjectedWeights
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.literal import literal_image
 from tests.support.oracle import random_covariance

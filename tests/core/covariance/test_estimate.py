@@ -6,7 +6,7 @@ import pytest
 from exact_grappa.core.covariance.estimate import noise_from_data
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.running import run, shared
 from tests.support.scans import changed, fft, ifft, make_2d, noise_like, noted, resized

@@ -6,12 +6,12 @@ import ismrmrd
 import numpy as np
 import pytest
 
+from exact_grappa.assembly.readout import Readout
 from exact_grappa.core.covariance.prescan import prescan_noise
 from exact_grappa.core.covariance.spikes import clean_samples
 from exact_grappa.formats.noise_store import NoiseStore
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
-from exact_grappa.mrd.readout import Readout
 from tests.support.oracle import exact_prescan, random_covariance
 from tests.support.running import assert_close
 from tests.support.scans import (
@@ -53,7 +53,7 @@ def filtered(samples, gain=droop):
 def test_a_clean_prescan_gives_its_plain_covariance(shape):
     for seed in range(2 if shape[0] > 100 else 20):
         block, notes = drawn(*shape, seed), []
-        noise = prescan_noise([block], 32, warn=notes.append)
+        noise = prescan_noise([block], 32, report=lambda found: notes.append(str(found)))
         assert_close(noise.covariance, plain(block), 1e-5)
         assert (noise.samples, noise.profile) == (np.prod(shape), None)
         assert all("short" in note for note in notes)
@@ -81,7 +81,7 @@ def test_spikes_are_left_out(shape, where, size):
     expected, notes = plain(block := drawn(*shape)), []
     turns = np.random.default_rng(1).random(block[where].shape)
     block[where] += size * np.exp(2j * np.pi * turns)
-    noise = prescan_noise([block], 32, warn=notes.append)
+    noise = prescan_noise([block], 32, report=lambda found: notes.append(str(found)))
     lost = np.prod(shape) - noise.samples
     assert 0 < lost < 0.1 * np.prod(shape) and "spikes" in notes[0]
     error = abs(noise.covariance.diagonal() / expected.diagonal() - 1).max()

@@ -5,7 +5,7 @@ import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.formats.noise_store import NoiseStore
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
 from exact_grappa.tools.simulate.simulation import Simulation

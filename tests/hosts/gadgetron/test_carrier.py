@@ -9,13 +9,13 @@ import ismrmrd
 import numpy as np
 import pytest
 
+from exact_grappa.calibration.context import Context
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.kspace.grid import Grid
+from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.hosts.gadgetron import carrier
 from exact_grappa.hosts.gadgetron.carrier import Packer, Unpacker
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.calibrate import calibrate
-from exact_grappa.stages.context import Context
 from tests.support.online import CLOSE, decoded, encoded, simulated
 
 ROOMY = 2**30

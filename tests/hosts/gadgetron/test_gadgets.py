@@ -9,12 +9,12 @@ import ismrmrd
 import pytest
 
 import exact_grappa
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.gadgetron.gadgets import GadgetService
 from exact_grappa.hosts.network.limits import Limits
 from exact_grappa.hosts.network.peer import Peer
+from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.mrd import wire
-from exact_grappa.stages.registry import GADGETS
 from tests.support.online import (
     CLOSE,
     DEFAULT_NAME,

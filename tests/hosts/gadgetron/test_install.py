@@ -7,7 +7,7 @@ import pytest
 from exact_grappa.common.errors import UsageError
 from exact_grappa.hosts.chain import packaged_chains
 from exact_grappa.hosts.gadgetron.install import config_folder, install_chains, parse_connections
-from exact_grappa.stages.registry import GADGETS
+from exact_grappa.hosts.registry import GADGETS
 from tests.support.running import cli
 
 

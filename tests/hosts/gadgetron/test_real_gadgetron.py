@@ -6,13 +6,13 @@ import psutil
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.result_file import read_result
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.chain import find_chain, read_chain
 from exact_grappa.hosts.gadgetron.gadgets import GadgetService
 from exact_grappa.hosts.gadgetron.install import config_folder, connected, install_chains
+from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.hosts.replay import replay_file
 from exact_grappa.mrd import wire
-from exact_grappa.stages.registry import GADGETS
 from tests.support.online import (
     Raw,
     assert_same_images,

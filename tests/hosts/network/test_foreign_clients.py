@@ -9,8 +9,8 @@ from pathlib import Path
 import ismrmrd
 import pytest
 
-from exact_grappa.formats.result_file import read_result
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.chain import find_chain
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.result_file import read_result
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire

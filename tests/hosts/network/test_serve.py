@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.chain import find_chain
+from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.mrd import wire
-from exact_grappa.stages.registry import GADGETS
 from tests.support.online import (
     CLOSE,
     DEFAULT_NAME,

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from exact_grappa.core.grappa import calibration
+from exact_grappa.calibration import calibration
 from exact_grappa.core.kspace.lattice import pattern_name
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.tools.simulate.simulation import Simulation

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import exact_grappa
+from exact_grappa.calibration.context import Context
 from exact_grappa.core.kspace.patterns import parse_pattern, patterns_for
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.context import Context
 from exact_grappa.tools.plan.held_out import Split
 from exact_grappa.tools.plan.survey import survey
 from exact_grappa.tools.plan.trials import Trials

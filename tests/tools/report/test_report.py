@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import colormaps
 
-from exact_grappa.formats.result_file import read_result
+from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.tools.report import pixels
 from tests.support.browser import chromium
 from tests.support.commands import call, names_in, result_of, small_scan, volumes, wait_for, written

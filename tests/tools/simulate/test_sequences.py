@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import exact_grappa
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.tools.simulate.epi import Epi
 from exact_grappa.tools.simulate.protocol import Multiband
 from exact_grappa.tools.simulate.simulation import Simulation

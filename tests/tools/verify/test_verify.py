@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 import ismrmrd
 import numpy as np
 import pytest
+from tests.mrd.test_coverage import series
 
+from exact_grappa.calibration.context import Context
 from exact_grappa.cli.commands.verify import DEFAULT_REPLICAS
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace import patterns
 from exact_grappa.core.kspace.grid import Axis
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.stages.context import Context
 from exact_grappa.tools.simulate.simulation import Simulation
 from exact_grappa.tools.verify import fitted_volume as fitted_volume
 from exact_grappa.tools.verify.agreement import Tally
@@ -22,7 +24,6 @@ from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volum
 from exact_grappa.tools.verify.recalibration import Refitter, added_by_refitting
 from exact_grappa.tools.verify.repetitions import Repetitions
 from exact_grappa.tools.verify.replicas import each_replica, noise_lines
-from tests.mrd.test_coverage import series
 from tests.support.commands import call, written
 from tests.support.dense import gaussian, on_grid, random_model
 from tests.support.running import shared
@@ -33,7 +34,7 @@ SCAN = Simulation((16, 16, 8), coils=6, pattern="caipi", calibration=(8, 6), noi
 
 
 def context_of(scan, **settings):
-    return Context(parse_header(scan.header()), settings, report=lambda *_: None)
+    return Context(parse_header(scan.header()), settings)
 
 
 def subject_of(scan, **settings):
@@ -185,7 +186,11 @@ def test_a_real_scan():
 def test_a_volume_that_cannot_be_made_is_not_counted(bad):
     scan = series(make_2d((1, 48, 8), acs=(1, 13)), "contrast", [bad], lambda y: y < 14)
     notes, watched = [], []
-    context = Context(parse_header(scan.xml()), {}, report=lambda _, text: notes.append(text))
+    context = Context(
+        parse_header(scan.xml()),
+        {},
+        diagnostics=ScanDiagnostics(lambda found: notes.append(str(found))),
+    )
     found, count = find_volume(scan.acquisitions(), context, 2, lambda p, _: watched.append(p))
     second = scan.run().series[400][1]
     assert (count, found.pending.volume.key.contrast) == (2, second.contrast)

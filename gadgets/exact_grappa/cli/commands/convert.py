@@ -41,9 +41,9 @@ def command(
     """Write any raw file or k-space array as an ISMRMRD scan."""
     import ismrmrd
 
-    from exact_grappa.formats.conversion import open_converted
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.writers import scan_writer
+    from exact_grappa.formats.raw.conversion import open_converted
+    from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
     from exact_grappa.mrd import flags
 
     check_suffix(output, ".h5")

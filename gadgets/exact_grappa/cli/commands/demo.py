@@ -20,7 +20,7 @@ def command(
     import numpy as np
 
     from exact_grappa.formats.output import atomic_output, check_outputs, staging_folder
-    from exact_grappa.formats.result_file import read_result
+    from exact_grappa.formats.results.result_file import read_result
     from exact_grappa.hosts.chain import DEFAULT_CHAIN
     from exact_grappa.hosts.replay import replay_file
     from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, PREFIX

@@ -1,9 +1,7 @@
 """`exact-grappa experiments`."""
 
-import logging
 from contextlib import ExitStack
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -55,7 +53,7 @@ def command(
     from exact_grappa.tools.paper.pictures import draw_against_monte_carlo, draw_fourfold
 
     parse_settings({"regularization": regularization})
-    experiments = Experiments(regularization, seed, partial(report, logging.WARNING))
+    experiments = Experiments(regularization, seed, report)
     fourfold_title = f"R = 4, noise estimated from the data, regularization {regularization:g}"
     if cfl:
         if quick or out:

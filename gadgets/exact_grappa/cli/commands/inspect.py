@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 from exact_grappa.cli.options import Assignments, ChainName, NoiseFile, RawScan, chosen_chain
 from exact_grappa.cli.terminal import progress_bars, report
+from exact_grappa.common.diagnostics import Diagnostic
 
 
 def command(
@@ -26,6 +27,6 @@ def command(
         found = inspect_scan(scan, properties, read_noise(noise) if noise else None, bars)
     print(as_json(found) if json else as_table(found), flush=True)
     for problem in found.problems:
-        report(logging.ERROR, problem)
+        report(Diagnostic("failure", problem, logging.ERROR))
     if found.problems:
         raise Exit(1)

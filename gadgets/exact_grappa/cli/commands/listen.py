@@ -23,7 +23,7 @@ def command(
 ) -> None:
     """Run one gadget on a port, for a Gadgetron chain's <connect>."""
     from exact_grappa.hosts.gadgetron.gadgets import GadgetService
-    from exact_grappa.stages.registry import GADGETS
+    from exact_grappa.hosts.registry import GADGETS
 
     if gadget not in GADGETS:
         raise UsageError(f"no gadget {quoted(gadget)}; valid: {', '.join(GADGETS)}")

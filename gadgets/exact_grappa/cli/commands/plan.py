@@ -11,6 +11,7 @@ from typer import Option
 from exact_grappa.cli.files import check_suffix
 from exact_grappa.cli.options import Assignments, Force, NoiseFile, RawScan, assigned, either, sizes
 from exact_grappa.cli.terminal import progress_bars, report
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import UsageError
 
 
@@ -56,12 +57,12 @@ def command(
     force: Force = False,
 ) -> None:
     """Rank sampling patterns and kernels by exact g, aliasing and detail."""
+    from exact_grappa.calibration.context import Context
     from exact_grappa.common.settings import parse_settings
     from exact_grappa.common.threads import working
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.scan_file import open_scan
+    from exact_grappa.formats.raw.scan_file import open_scan
     from exact_grappa.hosts.replay import counted, read_noise
-    from exact_grappa.stages.context import Context
     from exact_grappa.tools.plan.output import as_json, as_lines, draw_plan
     from exact_grappa.tools.plan.search import check_acceleration, make_plan
     from exact_grappa.tools.plan.survey import survey
@@ -89,7 +90,7 @@ def command(
         with progress_bars() as bars, working(threads):
             with open_scan(scan) as opened:
                 prescan = read_noise(noise) if noise else None
-                context = Context(opened.header, properties, report, prescan)
+                context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
                 basis = survey(counted(opened, bars), context, region)
             acceleration = acceleration or (4 if len(basis.support) > 1 else 2)
             plan = make_plan(basis, acceleration, context, all_coils, bars)

@@ -1,6 +1,5 @@
 """`exact-grappa replay`."""
 
-import logging
 import os
 import sys
 import time
@@ -22,6 +21,7 @@ from exact_grappa.cli.options import (
     chosen_chain,
 )
 from exact_grappa.cli.terminal import progress_bars, report
+from exact_grappa.common.diagnostics import Diagnostic, note
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
 if TYPE_CHECKING:
@@ -69,8 +69,8 @@ def _replay_many(
         if bars:
             bars("scans", 0, len(outputs))
         for done, (source, outcome) in enumerate(outcomes, 1):
-            for level, text in outcome.notes:
-                report(level, f"{_shown(source)}: {text}")
+            for found in outcome.notes:
+                report(Diagnostic(found.code, f"{_shown(source)}: {found}", found.level))
             if outcome.result:
                 line = _summary(outcome.result, outcome.counts)
             else:
@@ -152,7 +152,9 @@ def command(
         print(f"{_summary(target, counts)} in {time.perf_counter() - start:.1f} s")
     if not (to_folder or target.suffix):
         report(
-            logging.INFO,
-            f"there was one scan, so {quoted(target, 300)} is a file, not a folder; "
-            "end -o with / to get a folder",
+            note(
+                "output-is-file",
+                f"there was one scan, so {quoted(target, 300)} is a file, not a folder; "
+                "end -o with / to get a folder",
+            )
         )

@@ -1,6 +1,5 @@
 """`exact-grappa report`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -27,5 +26,5 @@ def command(
         content = given_result(result)
         partial.write_text(render_report(content), encoding="utf-8")
     for fault in content.known_faults():
-        report(logging.WARNING, fault)
+        report(fault)
     print(f"{output}: {max(output.stat().st_size / 1e6, 0.1):.1f} MB")

@@ -31,8 +31,8 @@ def command(
 ) -> None:
     """Play the scanner: stream a scan, and write what comes back."""
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.formats.scan_file import open_scan
-    from exact_grappa.formats.writers import result_writer
+    from exact_grappa.formats.raw.scan_file import open_scan
+    from exact_grappa.formats.results.writer import result_writer
     from exact_grappa.hosts.network.client import stream_scan
     from exact_grappa.hosts.replay import counted
 

@@ -6,6 +6,7 @@ from typer import Option
 
 from exact_grappa.cli.options import Assignments, ChainName, NoiseFile, RawScan, chosen_chain
 from exact_grappa.cli.terminal import progress_bars, report
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import parse_settings
 
@@ -82,10 +83,10 @@ def command(
     noise: NoiseFile = None,
 ) -> None:
     """Check the exact maps against replicas of a scan. Exits 1 if they disagree."""
+    from exact_grappa.calibration.context import Context
     from exact_grappa.common.threads import working
-    from exact_grappa.formats.scan_file import open_scan
+    from exact_grappa.formats.raw.scan_file import open_scan
     from exact_grappa.hosts.replay import counted, read_noise
-    from exact_grappa.stages.context import Context
     from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volume
     from exact_grappa.tools.verify.recalibration import added_by_refitting
     from exact_grappa.tools.verify.repetitions import Repetitions
@@ -96,7 +97,7 @@ def command(
     simulated = added = None
     with progress_bars() as bars, working(parse_settings(properties).threads, bars):
         with open_scan(scan) as opened:
-            context = Context(opened.header, properties, report, prescan)
+            context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
             watch = series.watch if series else None
             fitted, volumes = find_volume(counted(opened, bars), context, volume, watch)
         measured = series.check() if series else None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes, Reals, centred, signal_covariance
 from exact_grappa.core.covariance.noise import Noise
@@ -89,7 +90,7 @@ def prescan_noise(
     blocks: Sequence[Complexes],
     planes: int,
     passband: float = 1,
-    warn: Callable[[str], None] = lambda _: None,
+    report: Report = lambda _: None,
 ) -> Noise | None:
     """Return the noise of (line, coil, sample) blocks, or None if they hold only zeros.
 
@@ -100,7 +101,7 @@ def prescan_noise(
     sums = [b.flattened(gain(b.frequencies)) if gain else (b.scatter, b.count) for b in bands]
     scatter, count = np.sum([each for each, _ in sums], axis=0), sum(each for _, each in sums)
     if not scatter.any():
-        warn("the noise lines hold only zeros")
+        report(warning("prescan-zeros", "the noise lines hold only zeros"))
         return None
     samples, coils = round(count), len(scatter)
     if samples <= coils:
@@ -109,15 +110,21 @@ def prescan_noise(
             f"{coils} coils; acquire a longer one, or set noise_source=mad"
         )
     if spiked := sum(band.spiked for band in bands):
-        warn(
-            f"the noise prescan has spikes, and {spiked} of its samples are left out; the maps do "
-            "not describe spikes in the image"
+        report(
+            warning(
+                "prescan-spikes",
+                f"the noise prescan has spikes, and {spiked} of its samples are left out; the maps do "
+                "not describe spikes in the image",
+            )
         )
     if samples < _SHORT * coils:
-        warn(
-            f"the noise prescan is short ({samples} samples for {coils} coils): the maps are "
-            f"corrected for its bias, but remain uncertain by about "
-            f"{60 / (samples - coils) ** 0.5:.0f} %"
+        report(
+            warning(
+                "prescan-short",
+                f"the noise prescan is short ({samples} samples for {coils} coils): the maps are "
+                f"corrected for its bias, but remain uncertain by about "
+                f"{60 / (samples - coils) ** 0.5:.0f} %",
+            )
         )
     profile = gain(centred(planes) / planes * passband) if gain else None
     return Noise(scatter / count, "prescan", samples, profile)

@@ -8,7 +8,7 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines, among
-from exact_grappa.core.kspace.slice_group import Blips
+from exact_grappa.core.multiband.slice_group import Blips
 
 _PLANES = 12
 

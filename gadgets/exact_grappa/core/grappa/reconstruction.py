@@ -14,9 +14,14 @@ from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_coun
 from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, real_waves, unit_phase
 from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.coils.interpolation import node_interpolation
-from exact_grappa.core.grappa.blocks import Block, ProjectedWeights, fill_planes, sorted_blocks
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.grappa.target_groups import (
+    ProjectedWeights,
+    TargetGroup,
+    fill_planes,
+    sorted_target_groups,
+)
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 
@@ -31,8 +36,8 @@ class _Arrangement(NamedTuple):
     """Those of the acquired lines."""
     factors: Complexes
     """(acquired line, coil): the FFT's scale, and the phase ramp."""
-    plain: Sequence[tuple[Block, Ints, slice]]
-    projected: Sequence[tuple[Block, Ints, slice]]
+    plain: Sequence[tuple[TargetGroup, Ints, slice]]
+    projected: Sequence[tuple[TargetGroup, Ints, slice]]
     """With the places of their sources and targets. The latter are filled on the channels alone."""
     ends: tuple[int, int]
     """Where the targets of each kind end."""
@@ -56,7 +61,7 @@ class Filler:
         self._stride = grid.inner.padded | 1  # An odd stride spreads the FFT over the cache's sets.
         self._waves = real_waves(links.tap_phases(grid.x.positions)).astype(np.float32)
         rows = self._rows(links.target), self._rows(links.source)
-        self._blocks = sorted_blocks(links, *rows, self._slope)
+        self._blocks = sorted_target_groups(links, *rows, self._slope)
         self._weights: ProjectedWeights | None = None
         self._projected: Filler | None = None
         self._arranged: _Arrangement | None = None

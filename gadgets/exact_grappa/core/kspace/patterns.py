@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.pattern_names import LatticeName, parse_pattern_name
 from exact_grappa.common.settings import Settings
@@ -83,7 +84,7 @@ def parse_pattern(text: str, shape: tuple[int, int], seed: int = 0) -> Pattern:
 
 def undersampled_sampling(
     full: Sampling, settings: Settings
-) -> tuple[Sampling, Bools, tuple[str, ...]]:
+) -> tuple[Sampling, Bools, tuple[Diagnostic, ...]]:
     """Apply the settings `undersample` and `acs`. Return the (z, y) ACS and warnings too."""
     if full.missing.any():
         raise ExactGrappaError(
@@ -97,9 +98,18 @@ def undersampled_sampling(
     mask = acs | (parse_pattern(text, (z, y)).mask & full.mask)
     name, warnings = parse_pattern_name(text, z == 1), []
     if z == 1 and isinstance(name, LatticeName) and name.step_z > 1:
-        warnings.append(f"the scan is 2D, so undersample={text} acts as {name.step_y}x1")
+        warnings.append(
+            warning(
+                "undersample-2d", f"the scan is 2D, so undersample={text} acts as {name.step_y}x1"
+            )
+        )
     elif name != (1, 1, 0) and mask[full.mask].all():
-        warnings.append(f"undersample drops no line: the pattern and acs cover all {mask.sum()}")
+        warnings.append(
+            warning(
+                "undersample-no-effect",
+                f"undersample drops no line: the pattern and acs cover all {mask.sum()}",
+            )
+        )
     support = find_support(mask, full.support, settings.support)
     return Sampling(mask, support, full.variance * mask), acs, tuple(warnings)
 

@@ -5,9 +5,9 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
+from exact_grappa.common.diagnostics import Report, note
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe, quoted
 from exact_grappa.hosts.batch.jobs import Job, Outcome, run_job
-from exact_grappa.stages.context import Report
 
 _CONNECT_SECONDS = 10
 
@@ -55,7 +55,7 @@ def run_on_cluster(
         from distributed import as_completed
 
         if not client.nthreads():
-            report(logging.INFO, "the cluster has no workers yet; waiting for them")
+            report(note("no-workers", "the cluster has no workers yet; waiting for them"))
         futures = client.map(run_job, jobs, pure=False)
         indices = {future.key: index for index, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):

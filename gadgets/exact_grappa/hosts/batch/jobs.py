@@ -13,6 +13,7 @@ from pathlib import Path
 
 import h5py
 
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.errors import (
     CancelledError,
     ExactGrappaError,
@@ -20,9 +21,9 @@ from exact_grappa.common.errors import (
     describe,
     quoted,
 )
+from exact_grappa.formats.hdf5_rows import GROUP
 from exact_grappa.formats.output import check_output, check_outputs, staging_folder
-from exact_grappa.formats.scan_file import STANDARD_INPUT
-from exact_grappa.formats.writers import GROUP
+from exact_grappa.formats.raw.scan_file import STANDARD_INPUT
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.replay import read_noise, replay_file
 from exact_grappa.version import VERSION
@@ -46,7 +47,7 @@ class Outcome:
     result: Path | None = None
     counts: Counter[int] = field(default_factory=Counter)
     """The number of images in each series."""
-    notes: Sequence[tuple[int, str]] = ()
+    notes: Sequence[Diagnostic] = ()
     error: str | None = None
 
 
@@ -56,7 +57,7 @@ Workers = Callable[[Sequence[Job]], Generator[tuple[int, Outcome], None, None]]
 
 def run_job(job: Job) -> Outcome:
     """Replay one scan in a worker. A failure is an outcome like any other."""
-    notes: list[tuple[int, str]] = []
+    notes: list[Diagnostic] = []
 
     def stop_if_abandoned(*_: object) -> None:
         if not job.staging.is_dir():
@@ -78,7 +79,7 @@ def run_job(job: Job) -> Outcome:
             job.source,
             result,
             job.chain,
-            lambda level, text: notes.append((level, text)),
+            notes.append,
             noise=noise,
             progress=stop_if_abandoned,
         )

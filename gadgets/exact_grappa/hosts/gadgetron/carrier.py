@@ -28,8 +28,8 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd.images import PREFIX, Template
-from exact_grappa.stages.message import CalibratedVolume
 from exact_grappa.version import VERSION
 
 PIECE_BYTES = 2**22

@@ -9,22 +9,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import ScanDiagnostics, note
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import working
 from exact_grappa.formats.noise_store import NoiseStore
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.hosts.chain import read_properties
 from exact_grappa.hosts.gadgetron.carrier import Packer, Unpacker
 from exact_grappa.hosts.network.inbox import Inbox
 from exact_grappa.hosts.network.limits import GADGET_LIMITS, NOISE_FOLDER_VARIABLE
 from exact_grappa.hosts.network.listener import LOG, log_start
 from exact_grappa.hosts.network.peer import Peer, PeerLostError
+from exact_grappa.hosts.registry import CALIBRATED, GADGETS, run_gadget
 from exact_grappa.mrd import wire
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.message import CalibratedVolume
-from exact_grappa.stages.registry import CALIBRATED, GADGETS, run_gadget
 
 if TYPE_CHECKING:
     from gadgetron.external import Connection
@@ -77,12 +78,14 @@ class GadgetService:
         context = Context(
             header,
             _properties(opening[0]),
-            report=lambda level, text: LOG.log(level, "%s: %s", label, text),
+            diagnostics=ScanDiagnostics(lambda found: LOG.log(found.level, "%s: %s", label, found)),
             noise_store=self.noise_store,
             buffer_limit=self.buffer_bytes,
         )
         if parse_settings(context.properties).noise_source == "whitened" and inbox.peek() is None:
-            context.report(logging.INFO, "no lines came; NoiseAdjustGadget keeps a scan of noise")
+            context.diagnostics.add(
+                note("no-lines", "no lines came; NoiseAdjustGadget keeps a scan of noise")
+            )
             return 0
         messages: Iterable[Any] = inbox
         if GADGETS[self.gadget].takes == CALIBRATED:

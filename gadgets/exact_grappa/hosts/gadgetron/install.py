@@ -9,7 +9,7 @@ from pathlib import Path
 from exact_grappa.common.errors import UsageError, quoted
 from exact_grappa.formats.output import atomic_output, check_output
 from exact_grappa.hosts.chain import MODULE, packaged_chains
-from exact_grappa.stages.registry import GADGETS
+from exact_grappa.hosts.registry import GADGETS
 
 _CONFIG = Path("share/gadgetron/config")
 _CONNECTION = re.compile(r"(\w+)=([\w.:-]+):(\d{1,5})", re.ASCII)

@@ -15,6 +15,7 @@ from time import monotonic
 
 import ismrmrd
 
+from exact_grappa.common.diagnostics import Diagnostic, Report
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe, quoted
 from exact_grappa.common.limits import MAX_XML_BYTES, check_limit
 from exact_grappa.common.settings import as_text, parse_settings
@@ -26,7 +27,6 @@ from exact_grappa.hosts.network.request import SETTINGS_TAKEN
 from exact_grappa.mrd import flags, wire
 from exact_grappa.mrd.block import Block, Message, singly
 from exact_grappa.mrd.images import PREFIX
-from exact_grappa.stages.context import Report
 
 _CONNECT_SECONDS = 10.0
 _MOST_TEXTS = 256
@@ -90,7 +90,7 @@ class _Texts:
         if level >= logging.ERROR:
             self.errors = [*self.errors, text][:8]
         else:
-            self._report(level, text)
+            self._report(Diagnostic("from-server", text, level))
         if len(self._seen) < _MOST_TEXTS:
             self._seen.add(text)
 
@@ -184,7 +184,7 @@ def stream_scan(
     settings: Mapping[str, object] | None = None,
     repetition_time: float = 0.0,
     timeout: float = Limits.idle_seconds,
-    report: Report = LOG.log,
+    report: Report = lambda found: LOG.log(found.level, "%s", found),
 ) -> Delivery:
     """Send a scan, and call `on_image` in this thread as each image arrives.
 

@@ -10,7 +10,7 @@ from typing import Any
 import ismrmrd
 
 from exact_grappa.common.errors import describe
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import wire
 from exact_grappa.mrd.block import singly
 from exact_grappa.mrd.safe_xml import clean_xml

@@ -10,6 +10,8 @@ from typing import ClassVar
 
 import ismrmrd
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics, note
 from exact_grappa.common.errors import describe
 from exact_grappa.formats.noise_store import NoiseStore
 from exact_grappa.hosts.network.inbox import Inbox
@@ -22,7 +24,6 @@ from exact_grappa.hosts.network.request import SETTINGS_TAKEN, read_request, sca
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd import wire
 from exact_grappa.mrd.block import line_count
-from exact_grappa.stages.context import Context
 
 
 def text_message(level: int, text: str) -> wire.Control:
@@ -64,10 +65,10 @@ class ScanService:
         return None if name is None else noise_summary(self.noise_store.named(name))
 
     def _run(self, peer: Peer, inbox: Inbox, label: str, tally: _Tally) -> None:
-        def report(level: int, text: str) -> None:
-            if level >= logging.WARNING:
-                LOG.log(level, "%s: %s", label, text)
-            peer.send(text_message(level, text))
+        def report(diagnostic: Diagnostic) -> None:
+            if diagnostic.is_warning:
+                LOG.log(diagnostic.level, "%s: %s", label, diagnostic)
+            peer.send(text_message(diagnostic.level, str(diagnostic)))
 
         def send(image: ismrmrd.Image) -> None:
             peer.send(image)
@@ -76,10 +77,10 @@ class ScanService:
         request = read_request(inbox, self.chain_folders, partial(log_start, label))
         tally.chain = str(request)
         if request.settings:
-            report(logging.INFO, SETTINGS_TAKEN)
+            report(note("settings-taken", SETTINGS_TAKEN))
         context = Context(
             request.header,
-            report=report,
+            diagnostics=ScanDiagnostics(report),
             noise_store=self.noise_store,
             buffer_limit=self.limits.buffer_bytes,
         )

@@ -1,25 +1,25 @@
 """What a scan holds, found by the reconstruction's own intake, without fitting anything."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from exact_grappa.assembly.multiband.separation import Reference
+from exact_grappa.assembly.sorter import Sorter
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.intake import Intake, PendingVolume
+from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
-from exact_grappa.core.grappa.neighbourhoods import Layout
+from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.weighting import wanted_homodyne
 from exact_grappa.core.kspace.lattice import pattern_name
-from exact_grappa.core.kspace.slice_grouping import spell_shift
-from exact_grappa.formats.scan_file import open_scan
+from exact_grappa.core.multiband.slice_grouping import spell_shift
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.replay import counted
-from exact_grappa.mrd.multiband import Reference
 from exact_grappa.mrd.prescan import Prescan
-from exact_grappa.mrd.sorter import Sorter
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.intake import Intake, PendingVolume
 
 
 @dataclass(frozen=True)
@@ -79,16 +79,16 @@ class Inspection:
     warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
-    def report(self, level: int, text: str) -> None:
+    def report(self, diagnostic: Diagnostic) -> None:
         """Keep a note or a warning."""
-        (self.warnings if level >= logging.WARNING else self.notes).append(text)
+        (self.warnings if diagnostic.is_warning else self.notes).append(str(diagnostic))
 
     def refuse(self, error: Exception) -> None:
         """Keep something that would stop the reconstruction."""
         self.problems.append(describe(error))
 
 
-def _form(pending: PendingVolume, layout: Layout | None) -> Form:
+def _form(pending: PendingVolume, layout: KernelLayout | None) -> Form:
     volume, sampling = pending.volume, pending.volume.sampling
     reference = pending.acs if isinstance(pending.acs, Reference) else None
     return Form(
@@ -121,8 +121,8 @@ def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> F
             return None
         found.refuse(error)
         return _form(pending, None)
-    for warning in layout.warnings:
-        intake.warn(warning)
+    for each in layout.warnings:
+        intake.warn(each)
     return _form(pending, layout)
 
 
@@ -172,7 +172,7 @@ def inspect_scan(
             for encoding in scan.header.encodings[:1]:
                 found.encoded_matrix = encoding.encoded.matrix[::-1]
                 found.recon_matrix = encoding.recon.matrix[::-1]
-            intake = Intake(Context(scan.header, properties, found.report, noise))
+            intake = Intake(Context(scan.header, properties, ScanDiagnostics(found.report), noise))
             with working(intake.settings.threads):
                 _read(found, intake, counted(scan, progress))
     except UsageError:

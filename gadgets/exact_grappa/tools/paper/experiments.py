@@ -1,7 +1,6 @@
 """The experiments of Rabanillo-Viloria et al. (arXiv 1803.03103), on this package's phantom."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 import exact_grappa
+from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.core.arrays import Bools, Complexes, Reals, centred, ratio
 from exact_grappa.core.covariance.mad import estimate_covariance
 from exact_grappa.core.grappa.model import Model
@@ -105,7 +105,7 @@ class Experiments:
 
     regularization: float
     seed: int
-    warn: Callable[[str], None]
+    report: Report
 
     def _fit(self, name: str, kspace: Complexes, mask: Bools, **options: Any) -> Model:
         with warnings.catch_warnings(record=True) as caught:
@@ -113,8 +113,8 @@ class Experiments:
             model = exact_grappa.fit(
                 kspace, mask, support="rectangle", regularization=self.regularization, **options
             )
-        for warning in caught:
-            self.warn(f"{name}: {warning.message}")
+        for found in caught:
+            self.report(warning("experiment", f"{name}: {found.message}"))
         return model
 
     def against_monte_carlo(self, scale: Scale) -> list[Case]:

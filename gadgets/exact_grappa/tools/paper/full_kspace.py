@@ -6,8 +6,8 @@ import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
-from exact_grappa.formats.cfl import open_cfl
-from exact_grappa.formats.header_xml import COUNTERS
+from exact_grappa.formats.raw.arrays.cfl import open_cfl
+from exact_grappa.formats.raw.header_xml import COUNTERS
 
 _LEAST_LINES = 32
 _MOST_EMPTY_SHARE = 0.01

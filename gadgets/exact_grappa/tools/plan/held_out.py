@@ -24,8 +24,8 @@ from exact_grappa.core.arrays import (
     signal_covariance,
 )
 from exact_grappa.core.coils.prewhitening import Prewhitening
+from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.links import Links
-from exact_grappa.core.grappa.neighbourhoods import Layout
 from exact_grappa.core.kspace.acs import AcsBlock, placements
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
@@ -123,7 +123,7 @@ class HeldOut:
         self._vectors = scipy.fft.ifftshift(vectors * inside[..., None], (1, 2))
         self._voxels = max(1, int(inside.sum()))
 
-    def _stand_ins(self, layout: Layout, shape: tuple[int, ...]) -> Ints:
+    def _stand_ins(self, layout: KernelLayout, shape: tuple[int, ...]) -> Ints:
         """Return the line of the ACS that stands in for each line, (z, y, 2)."""
         box = np.array(self._acs.shape)
         low = np.minimum(np.array(layout.kernel_size[:0:-1]) // 2, (box - 1) // 2)
@@ -139,7 +139,7 @@ class HeldOut:
             stand_ins[targets] = fitting[distance.argmin(axis=1)]
         return stand_ins
 
-    def trial(self, sampling: Sampling, layout: Layout, links: Links) -> tuple[float, float]:
+    def trial(self, sampling: Sampling, layout: KernelLayout, links: Links) -> tuple[float, float]:
         """Return the aliasing, and the share of the outer lines' signal that is kept.
 
         The aliasing is the RMS error in the object, in the image's units, that is not due to noise.

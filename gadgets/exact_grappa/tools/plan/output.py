@@ -112,7 +112,7 @@ def as_json(plan: Plan) -> dict[str, object]:
             for each in plan.rounds
         ],
         "refused": plan.refused,
-        "warnings": plan.warnings,
+        "warnings": [str(warning) for warning in plan.warnings],
     }
 
 

@@ -1,23 +1,23 @@
 """Search sampling patterns, kernels and regularization for one coil set and object."""
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import DEFAULT_REGULARIZATION, parse_settings
 from exact_grappa.common.threads import Progress
+from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
+from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
+from exact_grappa.core.grappa.fitting.weights import fit_links
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.neighbourhoods import Layout
-from exact_grappa.core.grappa.regularization import NOISE_PRICE
-from exact_grappa.core.grappa.weights import fit_links
 from exact_grappa.core.kspace.patterns import patterns_for
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.stages.context import Context
 from exact_grappa.tools.plan.survey import Survey
 from exact_grappa.tools.plan.trials import ENOUGH_DETAIL, Candidate, Kernel, Trials, Weight, figures
 
@@ -70,22 +70,22 @@ class Plan:
     """The winner's pattern and kernel with `regularization=auto`."""
     recommended: Candidate
     """One of those two."""
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
 
 def _round(trials: Trials, candidates: Iterable[Candidate]) -> Round:
     return Round(trials.survey.coils, sorted(candidates, key=lambda candidate: candidate.cost))
 
 
-def _signature(layout: Layout) -> tuple[int, frozenset[bytes]]:
+def _signature(layout: KernelLayout) -> tuple[int, frozenset[bytes]]:
     return layout.kernel_size[0], frozenset(
         each.offsets.tobytes() for each in layout.neighbourhoods
     )
 
 
 def _other_kernels(
-    trials: Trials, pattern: str, auto: Layout, coils: int
-) -> Iterator[tuple[Kernel, Layout]]:
+    trials: Trials, pattern: str, auto: KernelLayout, coils: int
+) -> Iterator[tuple[Kernel, KernelLayout]]:
     """Yield a longer window than `auto`'s, and the next wider one, if they fit and are quick."""
     x, y, z = auto.kernel_size
     wider = [(x, y + more, z + more if z > 1 else 1) for more in range(2, 10, 2)]
@@ -104,7 +104,7 @@ def _other_kernels(
 
 
 def _regularizations(
-    trials: Trials, pattern: str, kernel: Kernel, layout: Layout, leader: Candidate | None
+    trials: Trials, pattern: str, kernel: Kernel, layout: KernelLayout, leader: Candidate | None
 ) -> list[Candidate]:
     """Walk up or down by decades from the leader's, for as long as the cost falls."""
     start = _REGULARIZATIONS.index(leader.regularization if leader else _FIRST_REGULARIZATION)
@@ -127,7 +127,7 @@ def _regularizations(
 
 def _search(
     trials: Trials,
-    layouts: dict[str, Layout],
+    layouts: dict[str, KernelLayout],
     kernel: Kernel,
     regularization: Weight | None,
     coils: int,
@@ -155,7 +155,7 @@ def _search(
 
 def _layouts(
     trials: Trials, acceleration: float, kernel: Kernel
-) -> tuple[dict[str, Layout], dict[str, str]]:
+) -> tuple[dict[str, KernelLayout], dict[str, str]]:
     """Return the layout of each pattern that can be reconstructed, and why the others cannot."""
     layouts, refused = {}, {}
     for pattern in patterns_for(trials.survey.support.shape, acceleration):
@@ -174,7 +174,9 @@ def _layouts(
     return layouts, refused
 
 
-def _exact(trials: Trials, best: Candidate, layout: Layout) -> tuple[Candidate, Maps, list[str]]:
+def _exact(
+    trials: Trials, best: Candidate, layout: KernelLayout
+) -> tuple[Candidate, Maps, list[Diagnostic]]:
     """Fit a candidate as `replay` would."""
     survey, rings = trials.survey, trials.rings(best.pattern, layout, best.regularization)
     acs, prewhitening = survey.calibration.acs, survey.calibration.prewhitening
@@ -209,8 +211,11 @@ def make_plan(
         # A search would trust the held-out error.
         regularization = DEFAULT_REGULARIZATION if regularization is None else regularization
         warnings.append(
-            f"the calibration region has fewer than {ample} lines along an axis: the true "
-            "aliasing may be many times the held-out error, so regularization is not searched"
+            warning(
+                "plan-thin-acs",
+                f"the calibration region has fewer than {ample} lines along an axis: the true "
+                "aliasing may be many times the held-out error, so regularization is not searched",
+            )
         )
     few = max(_SCREENING_COILS, math.ceil(_SCREENING_COILS_PER_R * acceleration))
     final = first = Trials(survey, survey.coils)
@@ -240,11 +245,14 @@ def make_plan(
     recommended = winner if keep else with_auto
     if recommended.detail < ENOUGH_DETAIL:
         own.append(
-            f"the recommended protocol keeps only {recommended.detail:.0%} of the fine detail; "
-            "a lower acceleration or a larger calibration region would keep more"
+            warning(
+                "plan-loses-detail",
+                f"the recommended protocol keeps only {recommended.detail:.0%} of the fine detail; "
+                "a lower acceleration or a larger calibration region would keep more",
+            )
         )
-    for warning in (warnings := warnings + own):
-        context.report(logging.WARNING, warning)
+    warnings += own
+    context.diagnostics.extend(warnings)
     return Plan(
         survey, acceleration, rounds, refused, winner, maps, with_auto, recommended, warnings
     )

@@ -8,14 +8,16 @@ from itertools import chain
 import ismrmrd
 import numpy as np
 
+from exact_grappa.calibration.calibration import Calibration
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.intake import Intake, PendingVolume
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Complexes, Ints
 from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.grappa.calibration import Calibration
+from exact_grappa.core.grappa.fitting.regularization import NoiseShares
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
-from exact_grappa.core.grappa.regularization import NoiseShares
 from exact_grappa.core.kspace.acs import central_box
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.kspace.lines import Lines
@@ -23,8 +25,6 @@ from exact_grappa.core.kspace.patterns import parse_pattern
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.mrd import flags
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.intake import Intake, PendingVolume
 from exact_grappa.tools.foreground import inside_object
 
 FALL_OFF = 3

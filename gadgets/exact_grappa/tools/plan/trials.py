@@ -8,11 +8,11 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
-from exact_grappa.core.grappa.kernel import find_layout
+from exact_grappa.core.grappa.fitting.kernel import find_layout
+from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
+from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE, Regularization
+from exact_grappa.core.grappa.fitting.weights import fit_links
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.neighbourhoods import Layout
-from exact_grappa.core.grappa.regularization import NOISE_PRICE, Regularization
-from exact_grappa.core.grappa.weights import fit_links
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
@@ -93,13 +93,13 @@ class Trials:
         self._combination = VoxelCombination(vectors.transpose(3, 1, 2, 0))
         self._inside = inside.transpose(1, 2, 0)
 
-    def layout(self, pattern: str, kernel: Kernel) -> Layout:
+    def layout(self, pattern: str, kernel: Kernel) -> KernelLayout:
         """Return the sources that the scan itself would get."""
         survey, calibration = self.survey, self.survey.calibration
         acs, channels = calibration.acs.mask, calibration.prewhitening.channels
         return find_layout(survey.sampling(pattern), acs, survey.grid.planes, channels, kernel)
 
-    def rings(self, pattern: str, layout: Layout, weight: Weight) -> Regularization:
+    def rings(self, pattern: str, layout: KernelLayout, weight: Weight) -> Regularization:
         """Return the regularization that the scan itself would get."""
         if weight != "auto":
             return Regularization((weight * self._regularization_scale,))
@@ -107,7 +107,7 @@ class Trials:
         return self.survey.shares.for_mask(self.survey.sampling(pattern), unknowns)
 
     def run(
-        self, pattern: str, kernel: Kernel, layout: Layout, regularization: Weight
+        self, pattern: str, kernel: Kernel, layout: KernelLayout, regularization: Weight
     ) -> Candidate:
         """Return the figures of one candidate."""
         survey, sampling = self.survey, self.survey.sampling(pattern)

@@ -10,7 +10,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib import colormaps
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.result_file import Result
+from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.mrd import images
 from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, SNR, Series
 from exact_grappa.mrd.mask_attribute import MASK
@@ -67,7 +67,7 @@ def _header_fields(xml: bytes) -> dict[str, str]:
     return {}
 
 
-def _settings(result: Result, scenes: list[Scene]) -> dict[str, str]:
+def _settings(result: StoredResult, scenes: list[Scene]) -> dict[str, str]:
     spacing = np.linalg.norm(scenes[0].grid.affine[:3, :3], axis=0)
     rows = {
         "Matrix": " x ".join(map(str, scenes[0].shape[::-1])),
@@ -141,7 +141,7 @@ def _notes(scenes: list[Scene], shown: list[Scene], thinned: bool) -> list[str]:
     return [text for text, applies in notes.items() if applies]
 
 
-def render_report(result: Result) -> str:
+def render_report(result: StoredResult) -> str:
     """Return the page."""
     scenes = scenes_of(result)
     shown = shown_scenes(scenes)
@@ -171,6 +171,6 @@ def render_report(result: Result) -> str:
         rings=ring_rows(scenes[0]),
         rings_differ=len(distinct(scenes, "RegularizationRings")) > 1,
         settings=_settings(result, scenes),
-        warnings=result.known_faults() + distinct(scenes, "Warnings"),
+        warnings=[str(fault) for fault in result.known_faults()] + distinct(scenes, "Warnings"),
         notes=_notes(scenes, shown, any(each["thinned"] for each in data)),
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Reals
-from exact_grappa.formats.result_file import Result
-from exact_grappa.formats.stacks import Counters, Stack, is_ours, stacks
+from exact_grappa.formats.results.result_file import StoredResult
+from exact_grappa.formats.results.stacks import Counters, Stack, is_ours, stacks
 from exact_grappa.mrd.images import IMAGE, NOISE, PREFIX, SERIES, Series
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.tools.foreground import inside_object
@@ -68,7 +68,7 @@ def distinct(scenes: list[Scene], attribute: str) -> list[str]:
     return list(dict.fromkeys(text for scene in scenes for text in scene.attribute(attribute)))
 
 
-def scenes_of(result: Result) -> list[Scene]:
+def scenes_of(result: StoredResult) -> list[Scene]:
     """Match the volumes of the series that this package writes."""
     by_series = {
         SERIES[number]: stacks(images)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from exact_grappa.formats.header_xml import KY, KZ, elements, encoding, header_xml
+from exact_grappa.formats.raw.header_xml import KY, KZ, elements, encoding, header_xml
 from exact_grappa.mrd.header import Limit, Space
 from exact_grappa.tools.simulate.epi import NAVIGATORS, Epi
 from exact_grappa.tools.simulate.protocol import DWELL_US, FOV_MM, Protocol

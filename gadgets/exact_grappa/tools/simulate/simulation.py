@@ -12,7 +12,7 @@ import scipy.fft
 
 from exact_grappa.core.arrays import Bools, Complexes, Reals
 from exact_grappa.core.coils.prewhitening import square_root
-from exact_grappa.formats.writers import scan_writer
+from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import flags
 from exact_grappa.tools.simulate.epi import read_echoes
 from exact_grappa.tools.simulate.header import simulated_header

@@ -6,6 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.intake import Intake, PendingVolume
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import ratio
 from exact_grappa.core.grappa.model import Model
@@ -13,10 +15,8 @@ from exact_grappa.core.propagation.bias import as_known
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.core.propagation.sos import linearized
-from exact_grappa.stages.calibrate import fit_volume
-from exact_grappa.stages.context import Context
-from exact_grappa.stages.intake import Intake, PendingVolume
-from exact_grappa.stages.message import CalibratedVolume
+from exact_grappa.gadgets.calibrate import fit_volume
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.tools.verify.agreement import Agreement, Finding
 from exact_grappa.tools.verify.replicas import noise_at_unit_g, replica_tally
 

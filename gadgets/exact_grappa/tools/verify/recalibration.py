@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exact_grappa.assembly.multiband.separation import Reference
+from exact_grappa.calibration.calibration import Calibration
+from exact_grappa.calibration.solver import Solver
+from exact_grappa.calibration.weighting import filtered_lines
 from exact_grappa.core.arrays import Bools, Reals, ratio
-from exact_grappa.core.grappa.calibration import Calibration
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
-from exact_grappa.core.grappa.solver import Solver
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.slice_group import SliceGroup
-from exact_grappa.mrd.multiband import Reference
-from exact_grappa.stages.calibrate import fit_volume
-from exact_grappa.stages.weighting import filtered_lines
+from exact_grappa.core.multiband.slice_group import SliceGroup
+from exact_grappa.gadgets.calibrate import fit_volume
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
 from exact_grappa.tools.verify.replicas import each_replica, noise_lines, within_memory

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from exact_grappa.assembly.volume import VolumeKey
+from exact_grappa.calibration.intake import PendingVolume
+from exact_grappa.calibration.weighting import filtered_lines
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import check_limit
 from exact_grappa.core.arrays import Complexes, Reals, ratio
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.mrd.volume import VolumeKey
-from exact_grappa.stages.intake import PendingVolume
-from exact_grappa.stages.weighting import filtered_lines
 from exact_grappa.tools.verify.agreement import Agreement, FinitePrescan, Tally
 from exact_grappa.tools.verify.fitted_volume import FittedVolume
 

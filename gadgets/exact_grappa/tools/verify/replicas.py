@@ -15,7 +15,7 @@ from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.tools.verify.agreement import Tally
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 _BYTES_IN_FLIGHT = 2**32
 
@@ -49,8 +49,8 @@ def noise_lines(
 
 
 def each_replica(
-    label: str, replica: Callable[[np.random.Generator], Result], count: int, seed: int
-) -> Iterator[Result]:
+    label: str, replica: Callable[[np.random.Generator], Output], count: int, seed: int
+) -> Iterator[Output]:
     """Yield `count` replicas. Each has its own generator, so threads do not change the result."""
     # A spawned stream never repeats that of a scan simulated with the same seed.
     seeds = np.random.SeedSequence(seed).spawn(count)

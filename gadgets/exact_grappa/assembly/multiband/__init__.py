@@ -1,0 +1,1 @@
+"""Simultaneous multi-slice: single-band references, and the slices of collapsed volumes."""

@@ -1,0 +1,1 @@
+"""From volumes to models: choose each volume's ACS and noise, then fit."""

@@ -1,0 +1,1 @@
+"""From a sampling mask and calibration lines to GRAPPA weights."""

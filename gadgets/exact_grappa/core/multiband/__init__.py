@@ -1,0 +1,1 @@
+"""The mathematics of simultaneous multi-slice: CAIPI blips, and which slices belong together."""

@@ -1,0 +1,1 @@
+"""Raw scans that are stored as arrays: NumPy, MATLAB, BART and fastMRI."""

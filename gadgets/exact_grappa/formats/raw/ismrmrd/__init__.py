@@ -1,0 +1,1 @@
+"""Raw scans in ISMRMRD's own HDF5 files and streams."""

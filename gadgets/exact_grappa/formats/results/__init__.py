@@ -1,0 +1,1 @@
+"""Result files, and the formats that results are exported to."""
