@@ -1,7 +1,10 @@
-"""Read a result file."""
+"""Read a result file: the ISMRMRD HDF5 file of a scan's images and maps.
+
+`report`, `export` and the Python API all start here. The file may come from another ISMRMRD
+client, so nothing is assumed about its series but their layout in HDF5.
+"""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from numpy.lib.recfunctions import require_fields
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import MAX_VOXELS, check_limit
+from exact_grappa.formats.hdf5_rows import GROUP
 from exact_grappa.formats.raw.ismrmrd.scan import reading_hdf5
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.images import PREFIX
@@ -22,66 +26,81 @@ from exact_grappa.mrd.wire import parse_attributes
 
 @dataclass(frozen=True)
 class StoredResult:
-    """The content of a result file."""
+    """The content of a result file.
+
+    Attributes:
+        xml: The scan's ISMRMRD header. It is empty if the client that wrote the file kept none.
+        series: The images of each series in the order in which they were written, by ascending
+            series number.
+    """
 
     xml: bytes
-    """Empty if the client that wrote the file kept no header."""
     series: dict[int, list[ismrmrd.Image]]
 
     def known_faults(self) -> list[Diagnostic]:
-        """Return warnings of what the version that made the result got wrong."""
-        if not any(
-            image.meta.get(PREFIX + "Version") == "1.0.0" and any(image.read_dir)
-            for images in self.series.values()
-            for image in images
-        ):
+        """Return warnings of what the version that made the result is known to have got wrong."""
+        if not self._has_oriented_images_of("1.0.0"):
             return []
-        fault = (
+        try:
+            if not parse_header(self.xml).is_siemens:
+                return []
+            finding = "this Siemens result is reversed"
+        except ExactGrappaError:
+            finding = "this result has no header to name its vendor, and may be reversed"
+        cause = (
             "version 1.0.0 reversed Siemens scans along every axis, so the patient's left and "
             "right are swapped; make the result again from the raw scan"
         )
-        with suppress(ExactGrappaError):
-            is_siemens = parse_header(self.xml).is_siemens
-            return (
-                [warning("result-reversed", f"this Siemens result is reversed: {fault}")]
-                if is_siemens
-                else []
-            )
-        return [
-            warning(
-                "result-reversed",
-                f"this result has no header to name its vendor, and may be reversed: {fault}",
-            )
-        ]
+        return [warning("result-reversed", f"{finding}: {cause}")]
 
-
-def _images(group: h5py.Group) -> list[ismrmrd.Image]:
-    stored = group["data"]
-    check_limit(
-        "the number of voxels in an image", np.prod(stored.shape[1:], dtype=float), MAX_VOXELS
-    )
-    images = []
-    for head, attributes, data in zip(group["header"], group["attributes"], stored, strict=True):
-        pixels = data.view(f"c{data.itemsize}") if data.dtype.names else data
-        raw = require_fields(np.array([head]), image_header_dtype).tobytes()
-        images.append(ismrmrd.Image(raw, meta=parse_attributes(attributes), data=pixels))
-    return images
+    def _has_oriented_images_of(self, version: str) -> bool:
+        """Say whether that version made an image that states its directions in the patient."""
+        return any(
+            image.meta.get(PREFIX + "Version") == version and any(image.read_dir)
+            for images in self.series.values()
+            for image in images
+        )
 
 
 def read_result(path: Path) -> StoredResult:
-    """Read every series of a file that `replay`, `send` or another ISMRMRD client wrote."""
-    path.open("rb").close()  # A missing file gets the system's own plain message.
+    """Read every series of a file that `replay`, `send` or another ISMRMRD client wrote.
+
+    Raises:
+        ExactGrappaError: The file is damaged, or holds no images.
+        OSError: The file cannot be opened.
+    """
+    path.open("rb").close()  # A missing file gets the system's own plain message, not HDF5's.
     with reading_hdf5(path), h5py.File(path, "r", locking=False) as file:
-        # Other clients name a group for each run by its date, so the last one is the newest.
-        for name in sorted(file, key=lambda name: (name == "dataset", name), reverse=True):
-            if not isinstance(group := file[name], h5py.Group):
+        # The default group goes first. Other clients name a group for each run by its date, so
+        # descending names put the newest run next.
+        for name in sorted(file, key=lambda name: (name == GROUP, name), reverse=True):
+            group = file[name]
+            if not isinstance(group, h5py.Group):
                 continue
-            numbers = [
-                int(found[1]) for key in group if (found := re.fullmatch(r"image_(\d+)", key))
-            ]
+            numbers = _series_numbers(group)
             if numbers:
                 xml = bytes(group["xml"][0]) if "xml" in group else b""
-                return StoredResult(xml, {n: _images(group[f"image_{n}"]) for n in sorted(numbers)})
+                series = {number: _read_series(group[f"image_{number}"]) for number in numbers}
+                return StoredResult(xml, series)
     raise ExactGrappaError(
         f"{quoted(path, 300)} holds no images; if it is a raw scan, run `exact-grappa replay` first"
     )
+
+
+def _series_numbers(group: h5py.Group) -> list[int]:
+    matches = (re.fullmatch(r"image_(\d+)", name) for name in group)
+    return sorted(int(match[1]) for match in matches if match)
+
+
+def _read_series(group: h5py.Group) -> list[ismrmrd.Image]:
+    stored = group["data"]  # (image, channel, z, y, x)
+    voxels = np.prod(stored.shape[1:], dtype=float)
+    check_limit("the number of voxels in an image", voxels, MAX_VOXELS)
+    images = []
+    for header, attributes, data in zip(group["header"], group["attributes"], stored, strict=True):
+        # HDF5 holds a complex number as a record of its two parts.
+        pixels = data.view(f"c{data.itemsize}") if data.dtype.names else data
+        # Writers pad the header's record differently, so its fields are matched by name.
+        header_bytes = require_fields(np.array([header]), image_header_dtype).tobytes()
+        images.append(ismrmrd.Image(header_bytes, meta=parse_attributes(attributes), data=pixels))
+    return images
