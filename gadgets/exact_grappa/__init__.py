@@ -1,7 +1,11 @@
 """GRAPPA with exact g-factor maps. The names here are the public API; the submodules are not.
 
-`calibrate`, `reconstruct`, `gfactor`, `snr` and `console` are the targets of a chain's <execute>.
-The others work on files and NumPy arrays; see docs/reference/python-api.md.
+For files, `replay` reconstructs a raw scan, and `read_result` reads a stored result. For NumPy
+arrays, `fit` gives a `Model`, from which `apply` makes the image and `noise_maps` the maps.
+docs/reference/python-api.md describes these and the other functions.
+
+`calibrate`, `reconstruct`, `gfactor`, `snr` and `console` are the gadgets. They are not for calling
+from Python: Gadgetron finds them here, as the targets of a chain's <execute>.
 """
 
 from importlib import import_module
@@ -53,28 +57,33 @@ __all__ = [
     "voxel_correlation",
 ]
 
-# Names load on first use, so that `exact-grappa --help` does not wait for NumPy.
-_MODULES = {
+_NAMES_BY_MODULE = {
     "api.arrays": ("Maps", "apply", "fill", "noise_maps"),
     "api.fitting": ("fit",),
     "api.models": ("load_model", "save_model"),
-    "api.results": ("Result", "read_result", "replay"),
-    "api.scans": ("read_scan",),
-    "api.wording": ("ExactGrappaWarning",),
-    "common.errors": ("ExactGrappaError",),
-    "core.grappa.model": ("Model",),
-    "hosts.gadgetron.gadgets": ("calibrate", "console", "gfactor", "reconstruct", "snr"),
     "api.noise_statistics": (
         "coil_covariance",
         "part_variances",
         "region_noise",
         "voxel_correlation",
     ),
+    "api.results": ("Result", "read_result", "replay"),
+    "api.scans": ("read_scan",),
+    "api.wording": ("ExactGrappaWarning",),
+    "common.errors": ("ExactGrappaError",),
+    "core.grappa.model": ("Model",),
+    "hosts.gadgetron.gadgets": ("calibrate", "console", "gfactor", "reconstruct", "snr"),
 }
+"""Where each public name is defined. A new name goes here, in `__all__`, and in the imports above,
+which only type checkers and the manual's generator read."""
 
 
 def __getattr__(name: str) -> object:
-    for module, names in _MODULES.items():
+    """Import a public name when it is used (PEP 562).
+
+    Every command imports this package, and `exact-grappa --help` should not wait for NumPy.
+    """
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

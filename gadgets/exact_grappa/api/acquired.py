@@ -1,4 +1,10 @@
-"""Which samples of an array were acquired. Zeros mean what they do in a zero-filled scan."""
+"""Find which samples of a k-space array were acquired, and convert between arrays and lines.
+
+An array cannot leave a sample out, so exact zeros stand for what was not acquired, as they do in a
+zero-filled scan. Lines of zeros are missing lines, and zeros at the ends of a line are an
+asymmetric echo. The core takes only the acquired lines, as `Lines`, which are in hybrid space:
+transformed along the readout x, and still k-space along z and y.
+"""
 
 from typing import Any
 
@@ -14,8 +20,9 @@ from exact_grappa.mrd.header import Encoding, Limit, Space
 
 
 def nonzero_samples(kspace: NDArray[Any]) -> Bools:
-    """Mark the (z, y, x) samples of (coil, z, y, x) k-space that are not zero in every coil."""
+    """Mark the (z, y, x) samples of (coil, z, y, x) k-space that are nonzero in any coil."""
     present: Bools = kspace[0] != 0
+    # The other coils need to be read only on the lines where the first has a zero.
     z, y = np.nonzero(~present.all(axis=2))
     for coil in kspace[1:]:
         present[z, y] |= coil[z, y] != 0
@@ -23,59 +30,112 @@ def nonzero_samples(kspace: NDArray[Any]) -> Bools:
 
 
 def lines_with(samples: Bools) -> Bools:
-    """Mark the (z, y) lines that have any of the (z, y, x) `samples`."""
+    """Mark the (z, y) lines that have at least one of the marked (z, y, x) `samples`."""
     return np.asarray(samples.any(axis=2))
 
 
 def within_margins(mask: Bools) -> Bools:
-    """Return the (z, y) lines that the zero margins of partial Fourier or padding leave."""
-    space = Space((*mask.shape, 1), (0, 0, 0))
-    z, y = (Limit(0, size - 1, size // 2) for size in mask.shape)
-    encoding = Encoding(space, space, (z, y), 1, (1, 1), "", "cartesian", "", 1)
-    placement = Placement(encoding, np.argwhere(np.ones_like(mask)), (0, 0))
+    """Return the (z, y) rectangle that remains without the empty margins of a mask of lines.
+
+    A margin that is wider than the gaps between the acquired lines comes from partial Fourier or
+    zero-padding, and is not to be filled. To apply the rule that scans follow, the array is
+    described as a scan whose encoding limits are the whole matrix.
+    """
+    space = Space(matrix=(*mask.shape, 1), fov=(0, 0, 0))
+    z_limit, y_limit = (Limit(minimum=0, maximum=size - 1, centre=size // 2) for size in mask.shape)
+    encoding = Encoding(
+        encoded=space,
+        recon=space,
+        limits=(z_limit, y_limit),
+        averages=1,
+        acceleration=(1, 1),
+        calibration_mode="",
+        trajectory="cartesian",
+        description="",
+        multiband=1,
+    )
+    all_lines = np.argwhere(np.ones_like(mask))
+    placement = Placement(encoding, all_lines, (0, 0))
     return placement.rectangle(np.argwhere(mask), np.argwhere(~mask))
 
 
-def _ends(present: Bools, mask: Bools) -> tuple[Ints, Ints]:
-    """Return the first and the last sample of each line of `mask`.
+def echo_frequencies(present: Bools, mask: Bools) -> list[Reals]:
+    """Return the frequencies that the readouts cover, once for each distinct extent of the echo.
 
-    Zeros at a line's ends are not acquired, but no echo stops short of the centre.
+    Args:
+        present: (z, y, x), the samples that are not zero.
+        mask: (z, y), the acquired lines.
+
+    Returns:
+        For each extent, the frequency of each of its samples, in cycles per voxel along x.
     """
     size = present.shape[2]
-    lines = present[mask]
-    lines[~lines.any(axis=1)] = lines.any(axis=0)  # A marked line of zeros is like the others.
-    first = np.minimum(lines.argmax(axis=1), size // 2)
-    last = np.maximum(size - 1 - lines[:, ::-1].argmax(axis=1), size // 2)
-    return first, last
-
-
-def echo_frequencies(present: Bools, mask: Bools) -> list[Reals]:
-    """Return the samples' frequencies, in cycles per plane, for each kind of line in `mask`."""
-    size, ends = present.shape[2], distinct_rows(np.column_stack(_ends(present, mask)))[0]
-    return [centred(size)[first : last + 1] / size for first, last in ends]
+    extents, _ = distinct_rows(np.column_stack(_echo_ends(present, mask)))
+    return [centred(size)[first : last + 1] / size for first, last in extents]
 
 
 def readout_shares(present: Bools, mask: Bools) -> tuple[Reals, tuple[float, float]]:
-    """Return the (z, y) share of the readout in each line of `mask`, and the band that all have."""
-    size, (first, last) = present.shape[2], _ends(present, mask)
+    """Measure how much of the readout was acquired. A line's noise variance scales with that share.
+
+    Args:
+        present: (z, y, x), the samples that are not zero.
+        mask: (z, y), the acquired lines.
+
+    Returns:
+        The (z, y) share of each acquired line, with 0 for the other lines; and the lowest and the
+        highest frequency that every acquired line has, in cycles per voxel along x.
+    """
+    size = present.shape[2]
+    centre = size // 2
+    first, last = _echo_ends(present, mask)
     shares = np.zeros(mask.shape)
     shares[mask] = (last + 1 - first) / size
-    return shares, ((first.max() - size // 2) / size, (last.min() - size // 2) / size)
+    common_band = (first.max() - centre) / size, (last.min() - centre) / size
+    return shares, common_band
 
 
 def finite_lines(kspace: NDArray[Any], mask: Bools, name: str = "kspace") -> Lines:
-    """Return the lines of (coil, z, y, x) k-space that (z, y) `mask` marks."""
+    """Take lines from an array into hybrid space, and refuse them if they are not finite.
+
+    Args:
+        kspace: (coil, z, y, x).
+        mask: (z, y), the lines to take. The others may hold anything.
+        name: What the error calls the array.
+    """
     lines = Lines.from_kspace(kspace, mask)
+    # The FFT spreads a NaN or an infinity along the whole line, so one x position shows them all.
     if not all(np.isfinite(piece[0]).all() for piece in lines.pieces):
         raise ExactGrappaError(f"{name} holds NaN or infinity")
     return lines
 
 
 def to_samples(lines: Lines, kspace: NDArray[Any]) -> None:
-    """Write lines into (coil, z, y, x) k-space: the inverse of `Lines.from_kspace`."""
+    """Write lines into their places in (coil, z, y, x) `kspace`, which is changed in place.
+
+    This is the inverse of `Lines.from_kspace`. The array's other lines are left as they are.
+    """
     start = 0
-    for piece in lines.pieces:
-        z, y = lines.positions[start : (start := start + piece.shape[1])].T
-        for coil, planes in zip(kspace, piece.T, strict=True):
-            spectra = scipy.fft.fft(scipy.fft.ifftshift(planes, 1), norm="ortho")
-            coil[z, y] = scipy.fft.fftshift(spectra, 1)
+    for piece in lines.pieces:  # Each is (x, line, coil).
+        stop = start + piece.shape[1]
+        z, y = lines.positions[start:stop].T
+        for coil_kspace, coil_lines in zip(kspace, piece.T, strict=True):
+            readouts = scipy.fft.fft(scipy.fft.ifftshift(coil_lines, axes=1), norm="ortho")
+            coil_kspace[z, y] = scipy.fft.fftshift(readouts, axes=1)
+        start = stop
+
+
+def _echo_ends(present: Bools, mask: Bools) -> tuple[Ints, Ints]:
+    """Return the index of the first and of the last acquired sample in each line of `mask`.
+
+    Zeros at a line's ends were not acquired, but no echo stops short of the centre.
+    """
+    size = present.shape[2]
+    lines = present[mask]
+    # A line that the mask marks, but that holds only zeros, gets the widest echo of the others.
+    is_blank = ~lines.any(axis=1)
+    lines[is_blank] = lines.any(axis=0)
+    leading_zeros = lines.argmax(axis=1)
+    trailing_zeros = lines[:, ::-1].argmax(axis=1)
+    first = np.minimum(leading_zeros, size // 2)
+    last = np.maximum(size - 1 - trailing_zeros, size // 2)
+    return first, last

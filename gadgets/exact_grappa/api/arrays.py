@@ -1,4 +1,9 @@
-"""What a model gives for k-space in NumPy arrays. FFTs are centred and unitary."""
+"""The public `apply`, `fill` and `noise_maps`: what a model gives for k-space in NumPy arrays.
+
+They follow `fit` or `load_model`. Each turns the caller's array into the core's (coil, z, y, x),
+calls the code that the gadgets use, and returns the result in the caller's order of axes, which is
+called the layout. FFTs are centred and unitary.
+"""
 
 from dataclasses import fields
 from typing import Any
@@ -7,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from exact_grappa.api.acquired import finite_lines, to_samples
-from exact_grappa.api.array_axes import ArrayAxes, numbers, unpacked
+from exact_grappa.api.array_axes import ArrayAxes, numbers, split_layout
 from exact_grappa.api.keywords import computing
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
@@ -34,11 +39,11 @@ class Maps(linear.Maps):
         return f"<Maps {self.gfactor.shape}: {names}; g up to {self.gfactor.max():.3g}>"
 
 
-def _samples(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> NDArray[Any]:
-    """Return the caller's k-space as (coil, z, y, x)."""
+def _checked_kspace(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> NDArray[Any]:
+    """Return the caller's k-space as (coil, z, y, x), unless its shape is not the model's."""
     given = numbers(kspace, "kspace")
-    coils = model.coils if model.compression is None else model.compression.shape[1]
-    expected = layout.outward(np.broadcast_to(0, (coils, *model.shape))).shape
+    physical_coils = model.coils if model.compression is None else model.compression.shape[1]
+    expected = layout.outward_shape((physical_coils, *model.shape))
     if given.shape != expected:
         raise ExactGrappaError(
             f"kspace has shape {given.shape}; the model is for {layout} = {expected}"
@@ -47,15 +52,23 @@ def _samples(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> NDArray[Any]
 
 
 def model_lines(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> Lines:
-    """Return the acquired lines of the caller's k-space, compressed and filtered along x."""
-    samples = _samples(model, layout, kspace)
+    """Return the acquired lines of the caller's k-space, ready for the model's weights.
+
+    They are transformed along the readout, and have the model's coil compression and its filter
+    along x. `model` and `layout` come from `split_layout`.
+    """
+    samples = _checked_kspace(model, layout, kspace)
     return model.filtered(finite_lines(samples, model.sampling.mask).mixed(model.compression))
 
 
 def lines_for_noise(model: Model, layout: ArrayAxes, kspace: ArrayLike | None) -> Lines | None:
-    """Return the model's lines, if there are any and its noise depends on them."""
-    needed = not model.combination.linear
-    return model_lines(model, layout, kspace) if needed and kspace is not None else None
+    """Return `model_lines` if the noise depends on the data, as that of a sum of squares does.
+
+    Otherwise, and if the caller gave no k-space, return None.
+    """
+    if model.combination.linear or kspace is None:
+        return None
+    return model_lines(model, layout, kspace)
 
 
 def apply(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Complexes:
@@ -71,7 +84,7 @@ def apply(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Com
             `combine="sos"`. With homodyne it is float32 too, and keeps its sign.
     """
     with computing(threads):
-        model, layout = unpacked(model)
+        model, layout = split_layout(model)
         return layout.image(reconstruct_image(model, model_lines(model, layout, kspace)))
 
 
@@ -90,16 +103,20 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
             no homodyne.
     """
     with computing(threads):
-        model, layout = unpacked(model)
-        samples, mask = _samples(model, layout, kspace), model.sampling.mask
+        model, layout = split_layout(model)
+        samples = _checked_kspace(model, layout, kspace)
+        mask = model.sampling.mask
         lines = finite_lines(samples, mask).mixed(model.compression)
         filled = np.zeros((model.coils, *model.shape), np.result_type(samples, np.complex64))
-        if model.compression is None:
+        if model.compression is None:  # A copy keeps the samples exact, which two FFTs would not.
             np.copyto(filled, samples, where=mask[..., None])
         else:
             to_samples(lines, filled)
-        if len(written := np.argwhere(model.sampling.support & ~model.links.kept(mask))):
-            to_samples(filler_for(model.grid, model.links).filled_lines(lines, written), filled)
+        # The weights give the missing lines, and with simultaneous slices the acquired ones too.
+        to_fill = np.argwhere(model.sampling.support & ~model.links.kept(mask))
+        if len(to_fill):
+            filler = filler_for(model.grid, model.links)
+            to_samples(filler.filled_lines(lines, to_fill), filled)
         return layout.outward(filled)
 
 
@@ -117,7 +134,9 @@ def noise_maps(
         The maps of the image that `apply` gives.
     """
     with computing(threads):
-        model, layout = unpacked(model)
+        model, layout = split_layout(model)
         maps = exact_maps(model, lines_for_noise(model, layout, kspace))
-    arrays = {item.name: getattr(maps, item.name) for item in fields(maps)}
-    return Maps(**{name: layout.image(a) for name, a in arrays.items() if a is not None})
+    arrays = {field.name: getattr(maps, field.name) for field in fields(maps)}
+    return Maps(
+        **{name: layout.image(values) for name, values in arrays.items() if values is not None}
+    )

@@ -1,4 +1,11 @@
-"""Signs that an array's axes are not what `fit` takes them for."""
+"""Look for signs that an array's axes are not what `fit` takes them for.
+
+An array does not name its axes, and a wrong order gives a wrong image without any error. But along
+an axis of centred k-space the energy has a sharp peak in the middle, while along the coils it is
+roughly level. And a readout has no gaps. `arrangement` uses these signs before anything is fitted.
+
+The thresholds are rules of thumb. Each trades a missed mistake against a false alarm on valid data.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,110 +14,164 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.api.array_axes import ArrayAxes
+from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_COILS
 from exact_grappa.core.arrays import Bools, Reals, centred
 
-_CENTRE = 16
-_LEAST_AXIS = 8
-_PEAK = 10
-"""The least ratio of energy between the centre of k-space and a typical position."""
+_CENTRAL_WIDTH = 16
+"""The energy along one axis is summed over this many central positions of each other axis. They
+hold most of the signal, and reading no more keeps the checks quick on a large array."""
+
+_SHORTEST_AXIS = 8
+"""An axis with fewer positions is too short to show a peak."""
+
+_LONG_AXIS = 16
+"""From this size on, where an axis has its peak is evidence. A few coils may have one by chance."""
+
+_PEAK_RATIO = 10
+"""The least ratio between the centre of k-space and a typical position."""
+
+_CENTRAL_ENERGY_SHARE = 0.8
+"""The least share of its energy that an axis of k-space has in its central quarter."""
+
+_PARTITION_PEAK_RATIO = 2
+"""The least ratio of energy between the central partition of a 3D scan and the median one. It is
+low, so that only a level stack of 2D slices falls below it."""
+
 _MOST_GAPS = 0.05
 """The share of a readout that may be zero by chance, or because spikes were blanked."""
 
 
-def _energy(kspace: NDArray[Any], axis: int) -> Reals:
-    """Return the energy along one axis, near the middle of the others."""
-    middle = [slice(max(0, (n - _CENTRE) // 2), (n + _CENTRE) // 2) for n in kspace.shape]
-    middle[axis] = slice(None)
-    values = np.moveaxis(kspace[tuple(middle)], axis, 0).astype(complex)
-    values = abs(np.where(np.isfinite(values), values, 0)).reshape(len(values), -1)
-    return ((values / (values.max() or 1)) ** 2).sum(axis=1)
+def check_coil_axis(kspace: NDArray[Any], layout: ArrayAxes) -> None:
+    """Refuse the caller's array if its coils are clearly not at the layout's `coil_axis`.
 
-
-def _is_central(energy: Reals) -> bool:
-    return bool(abs(centred(len(energy))[energy.argmax()]) <= max(1, len(energy) / 8))
-
-
-def _is_centred_kspace(energy: Reals) -> bool:
-    if len(energy) < _LEAST_AXIS or not energy.any():
-        return False
-    middle = energy[abs(centred(len(energy))) <= len(energy) / 8].sum() > 0.8 * energy.sum()
-    return bool(middle and energy.max() > _PEAK * np.median(energy[energy > 0]))
-
-
-def misplaced_coils(kspace: NDArray[Any], layout: ArrayAxes) -> str:
-    """Say why the coils are not at `coil_axis` of the caller's array, if they clearly are not."""
-    shape, stated, last = kspace.shape, layout.coil_axis, kspace.ndim - 1
-    if kspace.dtype.kind != "c" and shape[last] == 2:
-        return (
-            f"kspace is real, and axis {last} has two values; if they are the real and imaginary "
-            "parts, pass kspace[..., 0] + 1j * kspace[..., 1]"
+    The error names the axis that is more likely to hold them. A real array whose last axis seems to
+    hold the two parts of complex numbers is refused too.
+    """
+    shape, stated_axis = kspace.shape, layout.coil_axis
+    last_axis = kspace.ndim - 1
+    if kspace.dtype.kind != "c" and shape[last_axis] == 2:
+        raise ExactGrappaError(
+            f"kspace is real, and axis {last_axis} has two values; if they are the real and "
+            "imaginary parts, pass kspace[..., 0] + 1j * kspace[..., 1]"
         )
-    energies = [_energy(kspace, axis) for axis in range(kspace.ndim)]
-    others = [
-        axis
-        for axis in (last, *range(last))
-        if axis != stated
-        and 1 < shape[axis] <= MAX_COILS
-        and not _is_centred_kspace(energies[axis])
-    ]
-    if not others:
-        return ""
-    like_kspace = shape[stated] >= 2 * _LEAST_AXIS and _is_centred_kspace(energies[stated])
-    short = min(shape[stated], shape[last - 1]) >= 4 * shape[last] + 16
-    level = energies[last].max() < _PEAK * np.median(energies[last])
-    no_readout = others[0] == last and (
-        short or (level and all(map(_is_centred_kspace, energies[-3:-1])))
-    )
-    if not (shape[stated] > MAX_COILS or like_kspace or no_readout):
-        return ""
-    return (
-        f"kspace has shape {shape}, and is taken as {layout}, but axis {stated} does not look "
-        f"like coils; if they are along axis {others[0]}, pass "
-        f"coil_axis={-1 if others[0] == last else others[0]}"
-    )
+    energies = [_energy_along(kspace, axis) for axis in range(kspace.ndim)]
+    other_axis = _other_coil_axis(energies, stated_axis)
+    if other_axis is None:
+        return
+    too_many_coils = shape[stated_axis] > MAX_COILS
+    stated_axis_is_kspace = shape[stated_axis] >= _LONG_AXIS and _is_kspace(energies[stated_axis])
+    coils_are_last = other_axis == last_axis and _last_axis_is_no_readout(energies, stated_axis)
+    if too_many_coils or stated_axis_is_kspace or coils_are_last:
+        raise ExactGrappaError(
+            f"kspace has shape {shape}, and is taken as {layout}, but axis {stated_axis} does not "
+            f"look like coils; if they are along axis {other_axis}, pass "
+            f"coil_axis={-1 if other_axis == last_axis else other_axis}"
+        )
 
 
-def _has_gaps(present: Bools) -> bool:
-    """Say whether samples are missing between others, along the last axis."""
-    lines = present[present.any(axis=-1)]
-    spans = lines.shape[1] - lines.argmax(axis=1) - lines[:, ::-1].argmax(axis=1)
-    return bool(lines.sum() < (1 - _MOST_GAPS) * spans.sum())
-
-
-def is_phase_encoded_twice(present: Bools) -> bool:
-    """Say whether the (z, y, x) samples that exist are one plane, undersampled along both axes."""
-    return len(present) == 1 and _has_gaps(present) and _has_gaps(present[0].T)
-
-
-def gaps_in_the_readout(present: Bools, name: str, layout: ArrayAxes) -> str:
-    """Say that the readout is undersampled, if it is, from the (z, y, x) samples that exist."""
-    return f"the zeros in {name} run along {layout.readout_remedy()}" if _has_gaps(present) else ""
-
-
-def doubts(kspace: NDArray[Any], layout: ArrayAxes) -> Iterator[str]:
-    """Yield what makes the caller's array unlike centred k-space."""
-    energies = {name: _energy(kspace, axis) for axis, name in enumerate(layout.axes)}
-    coil = abs(layout.inward(kspace)[0])
-    peak = np.unravel_index(coil.argmax(), coil.shape)
-    ends = [
-        str(layout.axes.index(name))
-        for name, at, size in zip("zyx", peak, coil.shape, strict=True)
-        if size >= 2 * _LEAST_AXIS and min(at, size - at) <= size // 16
-    ]
-    if (
-        ends
-        and 0 < coil[peak] < np.inf
-        and coil[peak] > _PEAK * coil.mean(where=coil > 0, dtype=float)
-    ):
+def kspace_doubts(kspace: NDArray[Any], layout: ArrayAxes) -> Iterator[str]:
+    """Yield a warning's text for each way in which the caller's array is unlike centred k-space."""
+    unshifted_axes = _axes_with_peak_at_an_end(kspace, layout)
+    if unshifted_axes:
+        listed = " and ".join(str(axis) for axis in unshifted_axes)
         yield (
-            f"kspace is strongest at the ends of axis {' and '.join(ends)}; its centre must be at "
+            f"kspace is strongest at the ends of axis {listed}; its centre must be at "
             "size // 2, where np.fft.fftshift puts it"
         )
-    z = energies.get("z", np.zeros(1))
-    planes = all(_is_centred_kspace(energies[name]) for name in "yx")
-    if planes and (z > 0).sum() > 2 and not (_is_central(z) and z.max() > 2 * np.median(z[z > 0])):
+    if _looks_like_2d_slices(kspace, layout):
         yield (
             f"kspace is taken as {layout}, but has no peak at the centre of axis "
             f"{layout.axes.index('z')}; if it holds several slices, fit each on its own"
         )
+
+
+def has_gaps(present: Bools) -> bool:
+    """Say whether the last axis is undersampled, given a mask of the samples that exist.
+
+    Only gaps between samples count. Missing ends are an asymmetric echo, and no gap.
+    """
+    lines = present[present.any(axis=-1)]
+    leading_zeros = lines.argmax(axis=1)
+    trailing_zeros = lines[:, ::-1].argmax(axis=1)
+    spans = lines.shape[1] - leading_zeros - trailing_zeros
+    return bool(lines.sum() < (1 - _MOST_GAPS) * spans.sum())
+
+
+def is_phase_encoded_twice(present: Bools) -> bool:
+    """Say whether a (1, y, x) mask has gaps along both axes, so that neither is a readout."""
+    return len(present) == 1 and has_gaps(present) and has_gaps(present[0].T)
+
+
+def _energy_along(kspace: NDArray[Any], axis: int) -> Reals:
+    """Return the relative energy at each position of one axis, near the middle of the others."""
+    central = [
+        slice(max(0, (size - _CENTRAL_WIDTH) // 2), (size + _CENTRAL_WIDTH) // 2)
+        for size in kspace.shape
+    ]
+    central[axis] = slice(None)
+    values = np.moveaxis(kspace[tuple(central)], axis, 0).astype(complex)
+    magnitudes = abs(np.where(np.isfinite(values), values, 0)).reshape(len(values), -1)
+    if magnitudes.any():
+        magnitudes /= magnitudes.max()  # The squares must not overflow.
+    return (magnitudes**2).sum(axis=1)
+
+
+def _is_kspace(energy: Reals) -> bool:
+    """Say whether the energy along an axis has the sharp central peak of k-space."""
+    size = len(energy)
+    if size < _SHORTEST_AXIS or not energy.any():
+        return False
+    central_quarter = abs(centred(size)) <= size / 8
+    is_concentrated = energy[central_quarter].sum() > _CENTRAL_ENERGY_SHARE * energy.sum()
+    is_peaked = energy.max() > _PEAK_RATIO * np.median(energy[energy > 0])
+    return bool(is_concentrated and is_peaked)
+
+
+def _other_coil_axis(energies: list[Reals], stated_axis: int) -> int | None:
+    """Return another axis that could hold the coils. The last axis is the likeliest."""
+    last_axis = len(energies) - 1
+    for axis in (last_axis, *range(last_axis)):
+        energy = energies[axis]
+        if axis != stated_axis and 1 < len(energy) <= MAX_COILS and not _is_kspace(energy):
+            return axis
+    return None
+
+
+def _last_axis_is_no_readout(energies: list[Reals], stated_axis: int) -> bool:
+    """Say whether the last axis is too short for a readout, or is level behind two k-space axes."""
+    *_, third_last, second_last, last = energies
+    # A readout is seldom under a quarter as long as both the phase-encoded axis and the coils. The
+    # margin exempts small arrays, whose proportions say little.
+    is_short = min(len(energies[stated_axis]), len(second_last)) >= 4 * len(last) + 16
+    is_level = last.max() < _PEAK_RATIO * np.median(last)
+    return bool(is_short or (is_level and _is_kspace(third_last) and _is_kspace(second_last)))
+
+
+def _axes_with_peak_at_an_end(kspace: NDArray[Any], layout: ArrayAxes) -> list[int]:
+    """Return the caller's axes that seem to lack an `fftshift`, judging by the first coil."""
+    magnitude = abs(layout.inward(kspace)[0])
+    peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
+    axes = [
+        layout.axes.index(name)
+        for name, index, size in zip("zyx", peak, magnitude.shape, strict=True)
+        if size >= _LONG_AXIS and min(index, size - index) <= size // 16
+    ]
+    if not axes or not 0 < magnitude[peak] < np.inf:
+        return []
+    typical = magnitude.mean(where=magnitude > 0, dtype=float)
+    return axes if magnitude[peak] > _PEAK_RATIO * typical else []
+
+
+def _looks_like_2d_slices(kspace: NDArray[Any], layout: ArrayAxes) -> bool:
+    """Say whether y and x look like k-space, while z has no peak in its central quarter."""
+    if "z" not in layout.axes:
+        return False
+    along_z, along_y, along_x = (_energy_along(kspace, layout.axes.index(name)) for name in "zyx")
+    nonzero = along_z[along_z > 0]
+    if len(nonzero) <= 2 or not (_is_kspace(along_y) and _is_kspace(along_x)):
+        return False
+    peak_offset = centred(len(along_z))[along_z.argmax()]
+    peak_is_central = abs(peak_offset) <= max(1, len(along_z) / 8)
+    peak_stands_out = along_z.max() > _PARTITION_PEAK_RATIO * np.median(nonzero)
+    return not (peak_is_central and peak_stands_out)

@@ -1,4 +1,9 @@
-"""The noise of `fit`: from a covariance, from raw samples, or from the data."""
+"""The noise that `fit` uses: from a stated covariance, from raw samples, or from the data.
+
+This is the step that chooses the noise, for a caller with arrays. An x *plane* is one position
+along the readout after its FFT. The noise's *profile* is its relative variance in each plane, which
+the receiver's filter shapes.
+"""
 
 from dataclasses import replace
 
@@ -18,51 +23,52 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 
 Data = tuple[Lines, Sampling, tuple[float, float]]
-"""The acquired lines, their sampling, and the readout's band."""
+"""The acquired lines, their sampling, and the band of frequencies that every readout covers, in
+cycles per voxel."""
 
 
 def stated_noise(
     covariance: ArrayLike, samples: int | None, profile: ArrayLike | None, lines: Lines
 ) -> Noise:
-    """Return the noise of a (coil, coil) covariance of so many `samples`, and an (x,) profile."""
+    """Check the noise that the caller states, and return it.
+
+    Args:
+        covariance: (coil, coil), E[n n^H] of one k-space sample.
+        samples: How many samples of each coil the covariance comes from. None means that it is
+            exact.
+        profile: (x,), the factor on the covariance in each plane. None means 1.
+        lines: The acquired lines, which give the numbers of coils and of planes.
+    """
     matrix = checked_covariance(covariance, lines.coils)
-    if samples is not None and not (np.ndim(samples) == 0 and samples > lines.coils):
-        raise ExactGrappaError(
-            f"noise_samples must be a number above the {lines.coils} coils, not {quoted(samples)}"
-        )
+    if samples is not None:
+        if not (np.ndim(samples) == 0 and samples > lines.coils):
+            raise ExactGrappaError(
+                f"noise_samples must be a number above the {lines.coils} coils, "
+                f"not {quoted(samples)}"
+            )
+        samples = int(samples)
     if profile is not None:
         profile = np.array(profile, float)
         if profile.shape != (lines.planes,) or not (np.isfinite(profile) & (profile > 0)).all():
             raise ExactGrappaError(f"noise_profile must be {lines.planes} positive numbers")
-    return Noise(matrix, samples=samples and int(samples), profile=profile)
-
-
-def _noise_lines(values: ArrayLike, coils: int, layout: ArrayAxes) -> Complexes:
-    """Return raw samples as (line, coil, sample). The coils are where kspace's are, if they fit."""
-    samples = numbers(values, "noise")
-    if samples.shape == (coils, coils):
-        raise ExactGrappaError("noise takes raw samples; pass a (coil, coil) matrix as covariance=")
-    last = layout.axes[-1] == "coil"
-    expected = samples.ndim - 1 if last else min(layout.coil_axis, samples.ndim - 1)
-    axes = [axis for axis, size in enumerate(samples.shape) if size == coils]
-    if samples.ndim < 2 or not (expected in axes or len(axes) == 1):
-        raise ExactGrappaError(
-            f"noise has shape {samples.shape}; it must be "
-            f"{'(sample, coil)' if last else '(coil, sample)'}, with {coils} coils"
-        )
-    if not np.isfinite(samples).all():
-        raise ExactGrappaError("noise holds NaN or infinity")
-    samples = np.moveaxis(samples, expected if expected in axes else axes[0], -2)
-    return samples.reshape(-1, *samples.shape[-2:]).astype(np.complex64)
+    return Noise(matrix, samples=samples, profile=profile)
 
 
 def measured_noise(values: ArrayLike, data: Data, layout: ArrayAxes, report: Report) -> Noise:
-    """Return the noise of raw samples, treated as a prescan is."""
+    """Return the noise of raw samples, which are treated as a scan's noise prescan is.
+
+    Args:
+        values: (coil, sample) or (coil, line, sample), with the coils where the layout has them.
+        data: The scan, against which the noise's level and spectrum are checked.
+        layout: The order of the caller's axes.
+        report: Is warned if the samples may not describe the scan's noise.
+    """
     lines, sampling, band = data
     noise = prescan_noise([_noise_lines(values, lines.coils, layout)], lines.planes, report=report)
     if noise is None:
         raise ExactGrappaError("noise holds only zeros")
     if lacks_filter(lines, sampling, noise):
+        # The scan's readout oversampling was removed, and the filter's edges went with it.
         noise = replace(noise, profile=None)
     if noise.profile is not None:
         report(
@@ -72,25 +78,54 @@ def measured_noise(values: ArrayLike, data: Data, layout: ArrayAxes, report: Rep
                 "right only if noise and kspace have the same readout oversampling",
             )
         )
-    if ratio := noise_mismatch(lines, sampling, noise, band):
+    level_ratio = noise_mismatch(lines, sampling, noise, band)
+    if level_ratio:
         report(
             warning(
                 "noise-level-mismatch",
-                f"the noise in kspace looks {ratio:.3g} times as strong as that in noise, so the noise "
-                "map is probably wrong by that factor; check the scale and dwell time of noise",
+                f"the noise in kspace looks {level_ratio:.3g} times as strong as that in noise, so "
+                "the noise map is probably wrong by that factor; check the scale and dwell time of "
+                "noise",
             )
         )
     return noise
 
 
 def estimated_noise(data: Data, report: Report) -> Noise:
-    """Return the noise that the data themselves show."""
+    """Estimate the noise from the scan's own lines, and warn that this was necessary."""
     noise = noise_from_data(*data)
-    how = "by the wavelet MAD" if noise.source == "mad" else "in the planes that hold no object"
+    method = "by the wavelet MAD" if noise.source == "mad" else "in the planes that hold no object"
     report(
         warning(
             "noise-estimated",
-            f"no noise or covariance given: the noise is estimated from the data {how}",
+            f"no noise or covariance given: the noise is estimated from the data {method}",
         )
     )
     return noise
+
+
+def _noise_lines(values: ArrayLike, coils: int, layout: ArrayAxes) -> Complexes:
+    """Return the caller's raw noise samples as (line, coil, sample)."""
+    samples = numbers(values, "noise")
+    if samples.shape == (coils, coils):
+        raise ExactGrappaError("noise takes raw samples; pass a (coil, coil) matrix as covariance=")
+    coil_axis = _coil_axis(samples.shape, coils, layout)
+    if not np.isfinite(samples).all():
+        raise ExactGrappaError("noise holds NaN or infinity")
+    samples = np.moveaxis(samples, coil_axis, -2)
+    return samples.reshape(-1, coils, samples.shape[-1]).astype(np.complex64)
+
+
+def _coil_axis(shape: tuple[int, ...], coils: int, layout: ArrayAxes) -> int:
+    """Find the coils of raw noise: where k-space has them, or on the only axis of that size."""
+    coils_are_last = layout.axes[-1] == "coil"
+    last_axis = len(shape) - 1
+    as_in_kspace = last_axis if coils_are_last else min(layout.coil_axis, last_axis)
+    candidates = [axis for axis, size in enumerate(shape) if size == coils]
+    if len(shape) >= 2:
+        if as_in_kspace in candidates:
+            return as_in_kspace
+        if len(candidates) == 1:
+            return candidates[0]
+    axes = "(sample, coil)" if coils_are_last else "(coil, sample)"
+    raise ExactGrappaError(f"noise has shape {shape}; it must be {axes}, with {coils} coils")

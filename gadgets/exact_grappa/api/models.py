@@ -1,8 +1,11 @@
-"""Models on disk."""
+"""The public `load_model` and `save_model`.
+
+`formats.model_file` reads and writes the file. These add the errors' wording for a Python caller.
+"""
 
 from pathlib import Path
 
-from exact_grappa.api.array_axes import unpacked
+from exact_grappa.api.array_axes import check_is_model
 from exact_grappa.api.wording import python_wording
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.formats import model_file
@@ -38,5 +41,5 @@ def save_model(model: Model, path: str | Path, *, force: bool = False) -> None:
             `filter` or homodyne.
     """
     with python_wording():
-        unpacked(model)
+        check_is_model(model)
         model_file.save_model(model, path, force=force)

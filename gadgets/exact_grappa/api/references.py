@@ -1,4 +1,10 @@
-"""`fit`'s arguments for simultaneous multi-slice."""
+"""`fit`'s arguments for simultaneous multi-slice: `references`, `member` and `fov_shift`.
+
+The slices of a *group* are excited together, so the acquired lines hold their sum: they are
+*collapsed*. Each slice has a single-band *reference* to calibrate with, and a model reconstructs
+one *member* of the group. CAIPI *blips* give each slice a phase that advances from line to line,
+which shifts the slices against each other in the field of view.
+"""
 
 from dataclasses import replace
 from numbers import Integral
@@ -13,11 +19,13 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.multiband.slice_group import Blips, SliceGroup
 from exact_grappa.core.multiband.slice_grouping import StatedShift, confirmed_groups
 
-_PHASE_STEPS = 2**30
+_STEPS_PER_CYCLE = 2**30
+"""Phases are rounded to whole steps, so that those which differ only by rounding or by whole cycles
+compare equal. A step is far finer than the single precision of the weights."""
 
 
 def checked_member(references: object, member: object) -> int:
-    """Return the index of the wanted slice among the references."""
+    """Check `fit`'s arguments of those names, and return the index of the slice to reconstruct."""
     count = len(references) if isinstance(references, list | tuple | np.ndarray) else 0
     if count < 2:
         raise UsageError("references must hold a block of k-space for each of 2 or more slices")
@@ -36,18 +44,41 @@ def confirmed_group(
     shift: float | None,
     report: Report,
 ) -> SliceGroup:
-    """Return the references as a group, unless the collapsed `lines` contradict them."""
-    members = np.arange(len(references))[None]
+    """Return the references as a group with its blips, unless the collapsed lines contradict them.
+
+    Args:
+        references: The single-band reference of each slice.
+        lines: The collapsed lines.
+        mask: (z, y), the positions of the collapsed lines.
+        shift: The CAIPI shift between neighbouring slices, as a fraction of the field of view.
+            With None, it is found from the data.
+        report: Is told of doubts about the match.
+    """
+    # A scan has several groups to sort out. Here there is one, which holds every reference.
+    only_grouping = np.arange(len(references))[None]
+    may_belong = np.ones((1, len(references)), bool)
     ((_, group),) = confirmed_groups(
-        references, [lines], mask, [members], members >= 0, StatedShift(shift), report
+        references, [lines], mask, [only_grouping], may_belong, StatedShift(shift), report
     )
     return group
 
 
 def for_blipped_lines(links: Links, blips: Blips, member: int) -> Links:
-    """Return links that also remove the slice's blips, and so act on the lines as acquired."""
-    steps = np.round(blips.cycles(links.source, -member) * _PHASE_STEPS).astype(int)
-    entries, kernel = distinct_rows(np.column_stack([links.kernel, steps % _PHASE_STEPS]))
-    phases = np.exp(2j * np.pi * entries[:, 1] / _PHASE_STEPS).astype(np.complex64)
-    weights = links.weights[entries[:, 0]] * phases[:, None, None, None]
-    return replace(links, kernel=kernel, weights=weights)
+    """Fold the removal of a slice's blips into its weights, so that they act on lines as acquired.
+
+    A link feeds one target line from one acquired source line, through a set of weights that many
+    links share. The blips' phase depends on the source line, so each set is copied once for every
+    distinct phase among its sources.
+
+    Args:
+        links: Fitted to lines from which the slice's blips were removed.
+        blips: The CAIPI blips of the group.
+        member: The slice's index in the group.
+    """
+    removing_cycles = blips.cycles(links.source, -member)
+    phase_steps = np.round(removing_cycles * _STEPS_PER_CYCLE).astype(int) % _STEPS_PER_CYCLE
+    distinct_pairs, new_kernel = distinct_rows(np.column_stack([links.kernel, phase_steps]))
+    old_kernel, distinct_steps = distinct_pairs.T
+    phases = np.exp(2j * np.pi * distinct_steps / _STEPS_PER_CYCLE).astype(np.complex64)
+    weights = links.weights[old_kernel] * phases[:, None, None, None]
+    return replace(links, kernel=new_kernel, weights=weights)
