@@ -13,25 +13,33 @@ from exact_grappa.formats.model_file import read_model
 from tests.fuzz.parsers import model_arrays
 
 GOOD = model_arrays()
+"""The arrays of a valid model: two coils, and three lines of which the middle one is filled."""
 
 
 def saved(**changes):
     """Return a model file. A change is an array, the bytes of a member, or None to leave it out."""
-    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, value in (GOOD | changes).items():
-            if value is not None and not isinstance(value, bytes):
-                np.save(member := io.BytesIO(), value)
-                value = member.getvalue()
             if value is not None:
-                archive.writestr(f"{name}.npy", value)
+                content = value if isinstance(value, bytes) else as_npy(value)
+                archive.writestr(f"{name}.npy", content)
     return stream
 
 
+def as_npy(array):
+    stream = io.BytesIO()
+    np.save(stream, array)
+    return stream.getvalue()
+
+
 def member(header, body=b""):
+    """Return the bytes of an .npy file of version 1 with any text as its header."""
     return b"\x93NUMPY\1\0" + len(header).to_bytes(2, "little") + header.encode() + body
 
 
 def declared(kind, shape, body=b""):
+    """Return the bytes of an .npy file that claims a type and a shape, whatever its body holds."""
     return member(f"{{'descr': {kind!r}, 'fortran_order': False, 'shape': {shape}}}", body)
 
 
@@ -93,7 +101,8 @@ def test_large_sizes_are_refused_before_memory_is_taken(changes):
     try:
         with pytest.raises(ExactGrappaError):
             read_model(stream, "m")
-        assert tracemalloc.get_traced_memory()[1] < 2**21
+        _, peak_bytes = tracemalloc.get_traced_memory()
+        assert peak_bytes < 2**21
     finally:
         tracemalloc.stop()
 

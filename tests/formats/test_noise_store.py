@@ -18,6 +18,7 @@ from tests.support.running import run
 
 
 def measurement(name, lines=2, seed=0):
+    """Return a prescan with the ID `name`. The store takes it as long from two lines on."""
     scan = simulated(seed=seed)
     xml = re.sub(rb"(?<=<measurementID>)[^<]*", name.encode(), scan.xml)
     return Prescan.read(parse_header(xml), scan.lines[:lines])
@@ -32,12 +33,13 @@ def test_a_file_gives_the_maps_that_memory_gives_and_names_no_patient(tmp_path, 
     private = b"<subjectInformation><patientName>Doe</patientName></subjectInformation>"
     noise, scan = split_noise(simulated())
     noise_xml, scan_xml = (
-        each.xml.replace(b"exact-grappa simulator", vendor)
+        raw.xml.replace(b"exact-grappa simulator", vendor)
         .replace(b"<measurementInformation>", private + b"<measurementInformation>")
         .replace(b"</patientPosition>", b"</patientPosition><protocolName>Doe</protocolName>")
-        for each in (noise, scan)
+        for raw in (noise, scan)
     )
-    run(noise_xml, noise.lines, context={"noise_store": (first := NoiseStore(tmp_path))})
+    first = NoiseStore(tmp_path)
+    run(noise_xml, noise.lines, context={"noise_store": first})
     before, after = (
         run(scan_xml, scan.lines, context={"noise_store": store})
         for store in (first, NoiseStore(tmp_path))
@@ -53,7 +55,8 @@ def test_a_file_gives_the_maps_that_memory_gives_and_names_no_patient(tmp_path, 
 
 @pytest.mark.parametrize("name", ["../up", "/absolute", "..", "é" * 1000])
 def test_an_id_is_never_a_path(tmp_path, name):
-    NoiseStore(folder := tmp_path / "noise").remember(measurement(name))
+    folder = tmp_path / "noise"
+    NoiseStore(folder).remember(measurement(name))
     assert names_in(tmp_path) == ["noise"]
     assert re.fullmatch(r"noise-[0-9a-f]{32}\.h5", *names_in(folder))
     assert NoiseStore(folder).named(name).measurement_id == name
@@ -63,8 +66,12 @@ def test_an_id_is_never_a_path(tmp_path, name):
 def test_the_least_recently_used_go_and_other_files_stay(tmp_path, monkeypatch, bound):
     NoiseStore(tmp_path).remember(measurement("a"))
     size = next(tmp_path.iterdir()).stat().st_size
-    monkeypatch.setattr(noise_store, f"_LONG_{bound.upper()}", 2 * size if bound == "bytes" else 2)
-    for name in ("noise-of-mine.h5", crashed := f".noise-{'0' * 32}.h5.0.partial"):
+    if bound == "bytes":
+        monkeypatch.setattr(noise_store, "_LONG_BYTES", 2 * size)
+    else:
+        monkeypatch.setattr(noise_store, "_LONG_ENTRIES", 2)
+    crashed = f".noise-{'0' * 32}.h5.0.partial"
+    for name in ("noise-of-mine.h5", crashed):
         (tmp_path / name).touch()
     os.utime(tmp_path / crashed, (0, 0))
     store = NoiseStore(tmp_path)

@@ -1,4 +1,7 @@
-"""What a release stored or offered keeps working. Add to these files and lists; never edit them."""
+"""What a release stored or offered keeps working. Add to these files and lists; never edit them.
+
+The files that this module opens are from release 1.0.0. For 1.1.0, see test_release_1_1.py.
+"""
 
 from dataclasses import fields
 from pathlib import Path

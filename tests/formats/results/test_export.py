@@ -37,7 +37,9 @@ def marker_lines(scan, directions, centre, marker, strength=1e3, **counters):
 
 
 def exported(result):
-    done = call("export", result, "-o", folder := result.with_suffix(""))
+    """Export a result, and return its NIfTI images by name."""
+    folder = result.with_suffix("")
+    done = call("export", result, "-o", folder)
     assert done.returncode == 0, done.stderr
     return {path.name.removesuffix(".nii.gz"): nibabel.load(path) for path in folder.iterdir()}
 
@@ -73,20 +75,25 @@ def test_a_marker_in_an_oblique_scan_has_its_patient_coordinates(
 
 
 def multi_slice(tmp_path, heights):
-    """Two repetitions of 2D slices, each with a marker of its own."""
+    """Export two repetitions of 2D slices at `heights` in mm, each with a marker of its own.
+
+    Return the NIfTI images by name, and the markers' places in the patient.
+    """
     scan = small_scan(matrix=(16, 12, 1), pattern="full", coils=2, noise_lines=1)
     centres = [CENTRE + height * OBLIQUE[2] for height in heights]
-    markers = [at + 15 * n * OBLIQUE[0] - 40 * OBLIQUE[1] for n, at in enumerate(centres)]
-    lines = [
-        line
-        for r in range(2)
-        for n, places in enumerate(zip(centres, markers, strict=True))
-        for line in marker_lines(scan, OBLIQUE, *places, 1e3 * (1 + r), slice=n, repetition=r)
-    ]
+    markers = [centre + 15 * n * OBLIQUE[0] - 40 * OBLIQUE[1] for n, centre in enumerate(centres)]
+    lines = []
+    for repetition in range(2):
+        strength = 1e3 * (1 + repetition)
+        for index, (centre, marker) in enumerate(zip(centres, markers, strict=True)):
+            lines += marker_lines(
+                scan, OBLIQUE, centre, marker, strength, slice=index, repetition=repetition
+            )
     return exported(result_of(tmp_path / "out.h5", scan.header(), lines)), np.array(markers)
 
 
 def markers_in(image):
+    """Return where the brightest voxel of each slice lies in the patient's LPS mm."""
     values = image.get_fdata()[..., 0]
     voxels = [(*brightest(values[..., z]), z) for z in range(values.shape[2])]
     return apply_affine(image.affine, voxels) * TO_RAS
@@ -94,7 +101,7 @@ def markers_in(image):
 
 def test_interleaved_slices_with_gaps_and_repetitions_share_a_file(tmp_path):
     files, markers = multi_slice(tmp_path, [14, 0, 21, 7])
-    assert {name: each.shape for name, each in files.items()} == dict.fromkeys(
+    assert {name: file.shape for name, file in files.items()} == dict.fromkeys(
         ["image", "gfactor", "noise"], (16, 12, 4, 2)
     )
     np.testing.assert_allclose(markers_in(files["image"]), markers[[1, 3, 0, 2]], atol=0.01)
@@ -115,7 +122,7 @@ def test_uneven_slices_are_split_and_not_misplaced(tmp_path):
 def test_values_and_phase_are_kept(tmp_path):
     scan, options = small_scan(), ("--set", "image=complex", "--set", "maps=gfactor,snr")
     result = result_of(tmp_path / "out.h5", scan.header(), scan.acquisitions(), *options)
-    files = {name: each.get_fdata().T for name, each in exported(result).items()}
+    files = {name: file.get_fdata().T for name, file in exported(result).items()}
     stored = volumes(result)
     np.testing.assert_array_equal([files["gfactor"], files["snr"]], [stored[20][0], stored[300][0]])
     image = files["image"] * np.exp(1j * files["image_phase"])
@@ -123,7 +130,8 @@ def test_values_and_phase_are_kept(tmp_path):
 
 
 def test_foreign_images_without_directions_claim_nothing(tmp_path):
-    with result_writer(result := tmp_path / "out.h5", b"") as append:
+    result = tmp_path / "out.h5"
+    with result_writer(result, b"") as append:
         append(
             ismrmrd.Image.from_array(
                 np.ones((4, 6), np.float32), transpose=False, image_series_index=20
@@ -139,7 +147,8 @@ def foreign(path, meta, dtype=np.uint16):
     """Write another program's axial slice, with 100 in the voxel at x = 4, y = 1."""
     directions = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
     head = ismrmrd.ImageHeader(field_of_view=(6, 4, 1), image_series_index=5, **directions)
-    (data := np.zeros((1, 1, 4, 6), dtype))[0, 0, 1, 4] = 100
+    data = np.zeros((1, 1, 4, 6), dtype)
+    data[0, 0, 1, 4] = 100
     with result_writer(path, b"") as append:
         append(ismrmrd.Image(head, meta=ismrmrd.Meta(meta), data=data))
     return path
@@ -196,22 +205,28 @@ def test_a_siemens_result_of_the_first_release_is_called_reversed(
 ):
     scan = simulated()
     xml = scan.xml.replace(b"exact-grappa simulator", vendor.encode()) if vendor else b""
-    with result_writer(result := tmp_path / "out.h5", xml) as append:
+    result = tmp_path / "out.h5"
+    with result_writer(result, xml) as append:
         for (image,) in scan.offline().series.values():
             image.meta["ExactGrappa_Version"] = version
             append(image)
+    page = tmp_path / "page.html"
     for text in (
         call("export", result, "-o", tmp_path / "nifti").stderr,
-        call("report", result, "-o", page := tmp_path / "page.html").stderr,
+        call("report", result, "-o", page).stderr,
         page.read_text(),
     ):
-        assert warning in text if warning else "reversed" not in text
+        if warning:
+            assert warning in text
+        else:
+            assert "reversed" not in text
 
 
 def test_refusals_write_nothing(tmp_path):
     raw, result = written(small_scan(), tmp_path / "raw.h5"), tmp_path / "out.h5"
     call("replay", raw, "-o", result)
-    (folder := tmp_path / "nifti").mkdir()
+    folder = tmp_path / "nifti"
+    folder.mkdir()
     (folder / "noise.nii.gz").write_text("precious")
     assert call("export", result, "-o", folder).returncode == 2
     assert call("export", result, "-o", raw, "--force").returncode == 2
