@@ -1,4 +1,8 @@
-"""Which voxels count as the object, and the figures of a g map there."""
+"""Tell the object from the air around it, and summarize a map over the object.
+
+In air the coil combination follows noise, so g means little there. The tools that quote figures of
+a map (`report`, `plan`, `verify`, `demo`) therefore share this one definition of the object.
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +10,32 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools, Reals
 
+_BRIGHT_PERCENTILE = 99
+"""Stands for the image's brightness. Unlike the maximum, it ignores a few very bright voxels."""
+_LEAST_SHARE_OF_BRIGHT = 0.1
+"""Separates the object from air at a high SNR. A lower share admits more ghosts and ringing, and a
+higher one leaves out more dark tissue."""
+_LEAST_SNR = 3
+"""Separates the object from air at a low SNR. The magnitude of pure noise has a Rayleigh
+distribution, and exceeds 3 standard deviations with a chance of exp(-4.5), or one in 90."""
+
 
 def inside_object(image: Reals, noise: Reals | None = None) -> Bools:
-    """Mark the voxels of a magnitude image that are brighter than a tenth of its bright ones.
+    """Mark the voxels that belong to the object.
 
-    With the `noise` map, they must also stand out of it, which one in 90 voxels of air does.
+    Args:
+        image: A magnitude image, of any shape.
+        noise: The standard deviation of the real or imaginary part in each voxel, in the image's
+            units. Without this map, much of the air in a noisy image counts as the object.
     """
-    bright = image > 0.1 * np.percentile(image, 99)
-    return bright if noise is None else bright & (image > 3 * noise)
+    is_bright = image > _LEAST_SHARE_OF_BRIGHT * np.percentile(image, _BRIGHT_PERCENTILE)
+    if noise is None:
+        return is_bright
+    return is_bright & (image > _LEAST_SNR * noise)
 
 
 class Figures(NamedTuple):
-    """A map, summed up over the object."""
+    """The three figures by which the tools summarize a map, usually g, inside the object."""
 
     mean: float
     percentile_95: float
@@ -25,7 +43,9 @@ class Figures(NamedTuple):
 
     @classmethod
     def of(cls, values: Reals) -> "Figures":
-        """Sum up the values of one or more voxels."""
+        """Summarize the values of one or more voxels, such as `gfactor[inside]`."""
         return cls(
-            float(values.mean(dtype=float)), float(np.percentile(values, 95)), float(values.max())
+            mean=float(values.mean(dtype=float)),
+            percentile_95=float(np.percentile(values, 95)),
+            largest=float(values.max()),
         )

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from matplotlib import colormaps
 
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.formats.results.result_file import read_result
-from exact_grappa.tools.report import pixels
+from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, warning_attributes
+from exact_grappa.tools.report import pixels, render_report
 from tests.support.browser import chromium
 from tests.support.commands import call, names_in, result_of, small_scan, volumes, wait_for, written
 from tests.support.running import ROOT
@@ -23,6 +25,7 @@ def browser(tmp_path_factory):
 
 
 def page_of(folder, scan, *options, header=None, lines=None):
+    """Replay a scan and report on it. Return the page's path, and the result's series by number."""
     header, lines = header or scan.header(), lines or scan.acquisitions()
     result = result_of(folder / "out.h5", header, lines, *options)
     done = call("report", result, "-o", folder / "page.html")
@@ -31,12 +34,13 @@ def page_of(folder, scan, *options, header=None, lines=None):
 
 
 def assert_no_trouble(browser):
+    """Check that the page threw nothing, logged nothing, and loaded no other file."""
     assert "Runtime.exceptionThrown" not in {event.get("method") for event in browser.events}
     logged = [e["params"]["entry"] for e in browser.events if e.get("method") == "Log.entryAdded"]
     # Reading pictures back, as these tests do, draws a hint about rendering speed.
     assert not [entry for entry in logged if "getImageData" not in entry["text"]]
     sent = [e["params"] for e in browser.events if e.get("method") == "Network.requestWillBeSent"]
-    assert [each["request"]["url"].rpartition("/")[2] for each in sent] == ["page.html"]
+    assert [event["request"]["url"].rpartition("/")[2] for event in sent] == ["page.html"]
 
 
 def assert_shows(browser, name, view, expected):
@@ -186,6 +190,23 @@ def test_a_result_of_release_1_has_no_mask(browser, tmp_path):
     assert list(rows_of(browser, "sampling")) == ["Effective R"]
     assert "holds no sampling mask" in browser.value("document.body.innerText")
     assert_no_trouble(browser)
+
+
+def test_the_warnings_of_every_image_are_listed_once_and_without_their_codes(tmp_path):
+    scan = small_scan(repetitions=2)
+    result = read_result(result_of(tmp_path / "out.h5", scan.header(), scan.acquisitions()))
+    for images in result.series.values():
+        for image in images:
+            image.meta.pop(WARNINGS, None)
+            image.meta.pop(WARNING_CODES, None)
+    early, late, last = (warning(f"code-{text}", text) for text in ("early", "late", "last"))
+    result.series[1][0].meta.update(warning_attributes([early]))
+    result.series[1][1].meta.update(warning_attributes([early, late]))
+    result.series[400][1].meta.update(warning_attributes([last, early]))
+
+    page = render_report(result)
+    assert re.findall(r"Warning: (.*)</p>", page) == ["early", "late", "last"]
+    assert "code-" not in page and "WarningCodes" not in page
 
 
 def test_refusals_write_nothing(tmp_path):

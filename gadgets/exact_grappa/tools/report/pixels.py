@@ -1,4 +1,8 @@
-"""Pack volumes for the page's viewer: turned upright, thinned if large, in 256 levels."""
+"""Pack the voxels of a volume small enough to embed in the report's page.
+
+Each series is turned to the patient's axes, reduced to 256 levels and compressed. If the result is
+too large for one page, the pictures skip voxels or whole volumes. `viewer.js` unpacks them.
+"""
 
 import base64
 import math
@@ -11,73 +15,116 @@ from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Reals
 from exact_grappa.mrd.images import Series
-from exact_grappa.tools.report.scenes import Scene
+from exact_grappa.tools.report.volumes import ReportVolume
 
 MOST_VOXELS = 18_000_000
-"""Over all series and volumes. It keeps the page to about 10 MB."""
-_FEWEST_SCENES, _MOST_SCENES = 4, 200
+"""The voxels that get pictured, over all series and volumes. It keeps the page to about 10 MB."""
+_FEWEST_PICTURED_VOLUMES = 4
+"""Up to this many volumes are always pictured, even if each must skip voxels to fit."""
+_MOST_PICTURED_VOLUMES = 200
+"""Bounds the list from which the reader chooses a volume, however small the volumes are."""
 
 
-class Window(NamedTuple):
-    """The values at the ends of a colour bar."""
+class ColourRange(NamedTuple):
+    """The values at the two ends of a colour bar, which become the levels 0 and 255."""
 
     low: float
     high: float
 
 
-def shown_scenes(scenes: list[Scene]) -> list[Scene]:
+def pictured_volumes(volumes: list[ReportVolume]) -> list[ReportVolume]:
     """Return the volumes that get pictures: all if they fit, or else evenly spaced ones."""
-    largest = max(math.prod(scene.shape) * len(scene.stacks) for scene in scenes)
-    count = min(len(scenes), _MOST_SCENES, max(_FEWEST_SCENES, MOST_VOXELS // largest))
-    return [scenes[index] for index in np.linspace(0, len(scenes) - 1, count).round().astype(int)]
-
-
-def _steps(size: tuple[int, ...], spacing: Reals, most: int) -> list[int]:
-    """Return how far to thin (x, y, z), so that the voxels stay as near to cubes as they can."""
-    steps = [1, 1, 1]
-    while math.prod(-(-n // step) for n, step in zip(size, steps, strict=True)) > most:
-        thinnable = (axis for axis in (2, 1, 0) if size[axis] > steps[axis])
-        steps[min(thinnable, key=lambda axis: round(float(spacing[axis]) * steps[axis], 2))] += 1
-    return steps
+    voxels_per_volume = max(math.prod(volume.shape) * len(volume.stacks) for volume in volumes)
+    room_for = max(_FEWEST_PICTURED_VOLUMES, MOST_VOXELS // voxels_per_volume)
+    count = min(len(volumes), _MOST_PICTURED_VOLUMES, room_for)
+    indices = np.linspace(0, len(volumes) - 1, count).round().astype(int)
+    return [volumes[index] for index in indices]
 
 
 def packed(levels: NDArray[np.uint8]) -> str:
-    """Deflate the differences of successive voxels, which are small in a smooth map."""
+    """Compress an array of bytes into base64 text, which `unpack` in `viewer.js` reads.
+
+    The differences between successive voxels, modulo 256, are deflated in place of the voxels.
+    In a smooth map they are small, and so compress better.
+    """
     differences = np.diff(levels.ravel(), prepend=np.uint8(0))
     return base64.b64encode(zlib.compress(differences.tobytes())).decode()
 
 
-def viewer_data(scene: Scene, windows: dict[Series, Window], share: int) -> dict[str, Any]:
-    """Return a scene that takes one `share`-th of the page's voxels.
+def packed_volume(
+    volume: ReportVolume, colour_ranges: dict[Series, ColourRange], volume_count: int
+) -> dict[str, Any]:
+    """Return the voxels and the geometry of one volume, as `viewer.js` takes them.
 
-    Its axes run as nearly as they can to the left, the back and the head, the first fastest.
+    The scan's axes are reordered and reversed, but never resampled. The viewer's axes 0, 1 and 2
+    then run as nearly as possible to the patient's left, back and head. Axis 0 is stored fastest.
+
+    Args:
+        volume: The volume to pack.
+        colour_ranges: The series to pack, each with the ends of its colour bar.
+        volume_count: How many volumes are pictured. They share `MOST_VOXELS` equally.
+
+    Returns:
+        The entries of a `Volume` as `viewer.js` describes it, but for its histogram and mask.
     """
-    size, affine = scene.shape[::-1], scene.grid.affine
-    spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    steps = _steps(size, spacing, max(1, MOST_VOXELS // (share * len(windows))))
-    nearest, signs = io_orientation(affine).astype(int).T
-    kept = [
-        np.arange(n // 2 % step, n, step)[::sign]
-        for n, step, sign in zip(size, steps, signs, strict=True)
+    size, spacing = volume.shape[::-1], volume.spacing_mm  # Both are (x, y, z).
+    most_voxels = max(1, MOST_VOXELS // (volume_count * len(colour_ranges)))
+    steps = _thinning_steps(size, spacing, most_voxels)
+    # For each of x, y and z: the nearest of the patient's axes, and -1 if it runs the other way.
+    patient_axes, directions = io_orientation(volume.first_stack.affine).astype(int).T
+    scan_axes = np.argsort(patient_axes)
+    # The first index is chosen so that the central voxel is among those kept.
+    kept_indices = [
+        np.arange(length // 2 % step, length, step)[::direction]
+        for length, step, direction in zip(size, steps, directions, strict=True)
     ]
-    order = np.argsort(nearest)
 
     def upright(values: NDArray[Any]) -> NDArray[Any]:
-        return values.T[np.ix_(*kept)].transpose(order[::-1])
+        """Thin a (z, y, x) array, and turn it to (head, back, left)."""
+        return values.T[np.ix_(*kept_indices)].transpose(scan_axes[::-1])
 
-    def levels(series: Series) -> NDArray[np.uint8]:
-        low, high = windows[series]
-        shares = (upright(scene.values(series)).astype(float) - low) / (high - low)
-        return np.rint(255 * shares.clip(0, 1)).astype(np.uint8)
-
+    axes = [
+        {
+            "name": "xyz"[axis],
+            "indices": kept_indices[axis].tolist(),
+            "mm": float(spacing[axis] * size[axis]),
+        }
+        for axis in scan_axes
+    ]
     return {
-        "axes": [
-            {"name": "xyz"[a], "indices": kept[a].tolist(), "mm": float(spacing[a] * size[a])}
-            for a in order
-        ],
-        "normal": int(nearest[2]) if scene.is_multislice else None,
-        "oriented": scene.grid.oriented,
+        "axes": axes,
+        "sliceAxis": int(patient_axes[2]) if volume.is_multislice else None,
+        "oriented": volume.first_stack.oriented,
         "thinned": max(steps) > 1,
-        "inside": packed(upright(scene.inside()).astype(np.uint8)),
-        "levels": {series.name: packed(levels(series)) for series in windows},
+        "inside": packed(upright(volume.object_mask()).astype(np.uint8)),
+        "levels": {
+            series.name: packed(_levels(upright(volume.magnitudes(series)), colour_range))
+            for series, colour_range in colour_ranges.items()
+        },
     }
+
+
+def _levels(values: Reals, colour_range: ColourRange) -> NDArray[np.uint8]:
+    low, high = colour_range
+    fractions = (values.astype(float) - low) / (high - low)
+    return np.rint(255 * fractions.clip(0, 1)).astype(np.uint8)
+
+
+def _thinning_steps(size: tuple[int, ...], spacing: Reals, most_voxels: int) -> list[int]:
+    """Return the step between pictured voxels along (x, y, z), so that at most so many remain.
+
+    The axis with the finest spacing is thinned first, which keeps the voxels near to cubes.
+    """
+    steps = [1, 1, 1]
+
+    def voxel_count() -> int:
+        return math.prod(math.ceil(length / step) for length, step in zip(size, steps, strict=True))
+
+    def thinned_spacing(axis: int) -> float:
+        return round(float(spacing[axis]) * steps[axis], 2)
+
+    while voxel_count() > most_voxels:
+        # Of axes with equal spacing, z is thinned first and the readout last.
+        thinnable_axes = [axis for axis in (2, 1, 0) if size[axis] > steps[axis]]
+        steps[min(thinnable_axes, key=thinned_spacing)] += 1
+    return steps
