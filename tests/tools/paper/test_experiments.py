@@ -1,6 +1,7 @@
 """The experiments command, and the two shortcuts behind its numbers."""
 
 import json
+import warnings
 
 import matplotlib.image
 import numpy as np
@@ -47,7 +48,7 @@ def test_by_region_a_full_scan_has_unit_g():
 
 
 def test_quick_run(tmp_path, monkeypatch):
-    small = experiments.Scale((12, 16, 12), (16, 16, 12), coils=6, replicas=105)
+    small = experiments.ExperimentSizes((12, 16, 12), (16, 16, 12), coils=6, replicas=105)
     monkeypatch.setattr(experiments, "QUICK", small)
     done = call("experiments", "--quick", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
@@ -80,6 +81,21 @@ def plane():
     """One ky-kz plane, (coil, z, y, 1)."""
     kspace = Simulation((1, 36, 32), coils=4).kspace()
     return (kspace + gaussian(np.random.default_rng(0), *kspace.shape)).astype(np.complex64)
+
+
+def test_a_warning_of_a_fit_keeps_its_code(plane, monkeypatch):
+    coded = eg.ExactGrappaWarning("with a code")
+    coded.code = "some-code"
+    real_fit = eg.fit
+
+    def warning_fit(*arguments, **options):
+        warnings.warn(coded, stacklevel=1)
+        return real_fit(*arguments, **options)
+
+    monkeypatch.setattr(eg, "fit", warning_fit)
+    reported = []
+    experiments.Experiments(1e-3, 0, reported.append).fourfold(plane)
+    assert (reported[0].code, reported[0].text) == ("some-code", "Rectangular: with a code")
 
 
 def write_cfl(folder, kspace, header=None):

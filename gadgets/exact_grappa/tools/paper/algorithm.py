@@ -1,11 +1,20 @@
 """The algorithm of Rabanillo-Viloria et al. (arXiv 1803.03103), step by step, for small sizes.
 
-The product uses `lags`, which gives the same numbers far sooner. Here a column runs along ky, a
-row along kz and a layer along kx. Names such as Gamma_2 are the paper's. Unlike the paper, both
-triangles of each coil matrix are kept. The noise covariance is taken as known.
+The package itself uses `core.propagation.lags`, which gives the same numbers far sooner. This
+module is the reference that tests and benchmarks compare it with. The steps are numbered as in the
+paper's "Summary of the procedure", and names such as Gamma_2 and b are the paper's too.
 
-The pseudo-covariance C takes a transpose wherever Gamma takes a conjugate transpose. A shift then
-doubles its phase where Gamma's cancels, so no columns are merged for C.
+The algorithm follows the noise covariance Gamma = E[n n^H] through GRAPPA, and then through the
+inverse FFT along one axis at a time. A *column* runs along ky, a *row* along kz, and a *layer*
+along kx. A *kernel* is the set of weights with which one acquired line feeds one missing line. It
+has a (coil, coil) matrix for each *tap*, which is an offset along kx.
+
+The pseudo-covariance C = E[n n^T] takes a transpose wherever Gamma takes a conjugate transpose.
+The argument `pseudo` selects C throughout. A shift doubles the phase of C where that of Gamma
+cancels, so shifted columns are merged only for Gamma.
+
+Unlike the paper, this keeps both triangles of each coil matrix. The noise covariance is taken as
+known, so there is no correction for a short prescan.
 """
 
 import math
@@ -20,15 +29,26 @@ from exact_grappa.core.arrays import Complexes, Reals, centred, phasors, ratio
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Axis
 
-_KEPT = -1
-"""The kernel through which an acquired point feeds itself."""
+_IDENTITY_KERNEL = -1
+"""Stands for the kernel through which an acquired line feeds itself. Real kernels count from 0."""
 
 
-class _Term(NamedTuple):
-    """A source that the point `y` of one column shares with a point of another."""
+class _SharedSource(NamedTuple):
+    """One acquired line that feeds two reconstructed lines, and so correlates their noise.
+
+    It is one term of the sum in the paper's Gamma_1. The first line lies in the column that is
+    being described, and the other line lies in the same column or in a nearby one.
+
+    Attributes:
+        distance: The other line's kz less the first line's.
+        y: The first line's ky.
+        other_y: The other line's ky.
+        kernel: The kernel through which the source feeds the first line.
+        other_kernel: The kernel through which the source feeds the other line.
+        variance: The source's relative noise variance.
+    """
 
     distance: int
-    """From that column to the other, along kz."""
     y: int
     other_y: int
     kernel: int
@@ -36,107 +56,19 @@ class _Term(NamedTuple):
     variance: float
 
 
-Pattern = tuple[_Term, ...]
-
-
-def _patterns(model: Model) -> list[Pattern]:
-    """Return the reconstruction pattern of each column."""
-    links = model.links
-    fed = {(z, y): [(z, y, _KEPT)] for z, y in np.argwhere(model.sampling.mask).tolist()}
-    for source, (z, y), kernel in zip(
-        links.source.tolist(), links.target.tolist(), links.kernel.tolist(), strict=True
-    ):
-        fed[tuple(source)].append((z, y, kernel))
-    columns: list[list[_Term]] = [[] for _ in range(model.grid.z.lines)]
-    for source, points in fed.items():
-        variance = float(model.sampling.variance[source])
-        for (z, y, kernel), (other_z, other_y, other_kernel) in product(points, repeat=2):
-            columns[z].append(_Term(other_z - z, y, other_y, kernel, other_kernel, variance))
-    return [tuple(sorted(terms)) for terms in columns]
-
-
-def unique_columns(model: Model, pseudo: bool = False) -> list[tuple[Pattern, list[int]]]:
-    """Step 1: return each unique pattern, and the kz of the columns that have it up to a shift."""
-    if pseudo:
-        return [(pattern, [z]) for z, pattern in enumerate(_patterns(model))]
-    size = model.grid.y.lines
-    # The shift is circular, which only an FFT of the column's own length ignores.
-    shifts = range(size if model.grid.y.padded == size else 1)
-
-    def shifted(pattern: Pattern, shift: int) -> Pattern:
-        moved = (
-            term._replace(y=(term.y + shift) % size, other_y=(term.other_y + shift) % size)
-            for term in pattern
-        )
-        return tuple(sorted(moved))
-
-    alike = defaultdict(list)
-    for z, pattern in enumerate(_patterns(model)):
-        alike[min(shifted(pattern, shift) for shift in shifts)].append(z)
-    return list(alike.items())
-
-
-def _column_blocks(model: Model, pattern: Pattern, pseudo: bool) -> dict[int, Complexes]:
-    """Step 2, Gamma_1 and Gamma_2: return b by distance, (ky, other ky, kx lag, coil, coil)."""
-    taps, coils, size = model.links.taps, model.coils, model.grid.y.lines
-    noise = model.pseudo_covariance if pseudo else model.covariance
-    assert noise is not None
-    kept = np.zeros((taps, coils, coils), complex)
-    kept[taps // 2] = np.eye(coils)
-
-    def weights(kernel: int) -> Complexes:
-        return kept if kernel == _KEPT else model.links.weights[kernel].astype(complex)
-
-    blocks: dict[int, Complexes] = defaultdict(
-        lambda: np.zeros((size, size, 2 * taps - 1, coils, coils), complex)
-    )
-    for term in pattern:
-        left, right = weights(term.kernel) @ noise * term.variance, weights(term.other_kernel)
-        block = blocks[term.distance][term.y, term.other_y]
-        # Two points read the same sample where kx + tap = other kx + other tap.
-        for tap, other_tap in product(range(taps), repeat=2):
-            block[taps - 1 + other_tap - tap] += left[tap] @ _partner(right[other_tap], pseudo).T
-    return blocks
-
-
-def _partner(values: Complexes, pseudo: bool) -> Complexes:
-    return values if pseudo else values.conj()
-
-
-def _transformed(blocks: Complexes, axis: Axis, pseudo: bool) -> Complexes:
-    """Return the diagonal of F b F^H, or of F b F^T, for (k, other k, ...) blocks: (voxel, ...)."""
-    fourier = phasors(axis.positions, centred(axis.lines)) / np.sqrt(axis.lines)
-    return np.einsum("vk...,vk->v...", np.tensordot(fourier, blocks, 1), _partner(fourier, pseudo))
-
-
-def stepwise_coil_covariance(model: Model, pseudo: bool = False) -> Complexes:
-    """Return Gamma_8, or C_8 if `pseudo`: (z, y, x, coil, coil) complex128."""
-    grid, coils, lags = model.grid, model.coils, centred(2 * model.links.taps - 1)
-    lines = grid.y.lines * grid.z.lines
-    matrices = max(math.prod(model.shape), lines * max(grid.y.lines, grid.z.lines) * len(lags))
-    check_limit(
-        "the stepwise algorithm's size in bytes", 16.0 * matrices * coils**2, MAX_ARRAY_BYTES
-    )
-    if pseudo and model.pseudo_covariance is None:
-        return np.zeros((*model.shape, coils, coils), complex)
-
-    # Steps 3 and 4: the column iFFT, Gamma_3, whose diagonals make up the rows' Gamma_4.
-    rows = np.zeros((grid.z.lines, grid.z.lines, grid.y.size, len(lags), coils, coils), complex)
-    for pattern, columns in unique_columns(model, pseudo):
-        for distance, block in _column_blocks(model, pattern, pseudo).items():
-            rows[columns, np.add(columns, distance)] = _transformed(block, grid.y, pseudo)
-
-    # Steps 5 and 6: the row iFFT, Gamma_5, whose diagonals are the layers' u.
-    layers = _transformed(rows, grid.z, pseudo)
-
-    # Steps 7 and 8: Gamma_6 is circulant, a sum of shift matrices with u as their coefficients.
-    shifts = np.stack([np.roll(np.eye(grid.planes, dtype=complex), lag, 0) for lag in lags], -1)
-    along_x = _transformed(shifts, grid.x, pseudo) * model.plane_variance[:, None]
-    return np.einsum("xu,zyuij->zyxij", along_x, layers, optimize=True)
+ColumnPattern = tuple[_SharedSource, ...]
+"""The paper's "reconstruction pattern" of a column: all the sources that it shares, sorted."""
 
 
 class StepwiseMaps(NamedTuple):
-    """Each (z, y, x) float64."""
+    """The noise of the combined image. Each map is (z, y, x) float64.
+
+    Attributes:
+        gfactor: The g-factor.
+        real_variance: The variance of the real part, Re(Gamma_9 + C_9) / 2.
+        imaginary_variance: The variance of the imaginary part, Re(Gamma_9 - C_9) / 2.
+        part_covariance: The covariance of the two parts, Im(C_9 - Gamma_9) / 2.
+    """
 
     gfactor: Reals
     real_variance: Reals
@@ -144,20 +76,169 @@ class StepwiseMaps(NamedTuple):
     part_covariance: Reals
 
 
-def stepwise_maps(model: Model) -> StepwiseMaps:
-    """Step 9: combine the coils, for a model with a linear combination."""
-    slab = model.combination.slab(model.grid, slice(0, model.grid.planes))
-    m = slab.vectors().swapaxes(0, 2).astype(complex)
+def unique_columns(model: Model, pseudo: bool = False) -> list[tuple[ColumnPattern, list[int]]]:
+    """Step 1: group the columns whose patterns are the same but for a shift along ky.
 
-    def combined(matrices: Complexes, pseudo: bool) -> Complexes:
-        return (m[..., None, :] @ matrices @ _partner(m, pseudo)[..., None])[..., 0, 0]
+    Returns:
+        Each unique pattern, with the kz of every column that has it.
+    """
+    patterns = _column_patterns(model)
+    if pseudo:
+        return [(pattern, [z]) for z, pattern in enumerate(patterns)]
+    length = model.grid.y.lines
+    # The shift is circular, which only an FFT of the column's own length ignores.
+    is_zero_padded = model.grid.y.padded != length
+    shifts = range(1) if is_zero_padded else range(length)
 
-    gamma_9, c_9 = (
-        combined(stepwise_coil_covariance(model, pseudo), pseudo) for pseudo in (False, True)
+    columns_by_pattern = defaultdict(list)
+    for z, pattern in enumerate(patterns):
+        # The least of a pattern's shifts is the same for all its shifted copies.
+        representative = min(_shifted(pattern, shift, length) for shift in shifts)
+        columns_by_pattern[representative].append(z)
+    return list(columns_by_pattern.items())
+
+
+def _column_patterns(model: Model) -> list[ColumnPattern]:
+    """Return the pattern of the column at each kz."""
+    links = model.links
+    acquired = np.argwhere(model.sampling.mask).tolist()
+    fed_lines = {(z, y): [(z, y, _IDENTITY_KERNEL)] for z, y in acquired}
+    for source, (z, y), kernel in zip(
+        links.source.tolist(), links.target.tolist(), links.kernel.tolist(), strict=True
+    ):
+        fed_lines[tuple(source)].append((z, y, kernel))
+
+    columns: list[list[_SharedSource]] = [[] for _ in range(model.grid.z.lines)]
+    for source, lines in fed_lines.items():
+        variance = float(model.sampling.variance[source])
+        for (z, y, kernel), (other_z, other_y, other_kernel) in product(lines, repeat=2):
+            shared = _SharedSource(other_z - z, y, other_y, kernel, other_kernel, variance)
+            columns[z].append(shared)
+    return [tuple(sorted(column)) for column in columns]
+
+
+def _shifted(pattern: ColumnPattern, shift: int, length: int) -> ColumnPattern:
+    """Shift a pattern circularly along its column of `length` lines."""
+    moved = (
+        shared._replace(y=(shared.y + shift) % length, other_y=(shared.other_y + shift) % length)
+        for shared in pattern
     )
-    real, imaginary = (gamma_9 + c_9).real / 2, (gamma_9 - c_9).real / 2
+    return tuple(sorted(moved))
+
+
+def _column_blocks(model: Model, pattern: ColumnPattern, pseudo: bool) -> dict[int, Complexes]:
+    """Step 2: return the sub-blocks b of Gamma_2, a column's covariance with its neighbours.
+
+    Each entry is Gamma_1 = sum over the shared sources of W G W'^H, where G is the covariance of
+    one sample, and W and W' are the weights of the two points.
+
+    Returns:
+        For each distance along kz, an array (ky, other ky, lag along kx, coil, coil).
+    """
+    taps, coils, length = model.links.taps, model.coils, model.grid.y.lines
+    sample_covariance = model.pseudo_covariance if pseudo else model.covariance
+    assert sample_covariance is not None
+    identity = np.zeros((taps, coils, coils), complex)
+    identity[taps // 2] = np.eye(coils)
+
+    def weights(kernel: int) -> Complexes:
+        if kernel == _IDENTITY_KERNEL:
+            return identity
+        return model.links.weights[kernel].astype(complex)
+
+    block_shape = (length, length, 2 * taps - 1, coils, coils)
+    blocks: dict[int, Complexes] = defaultdict(lambda: np.zeros(block_shape, complex))
+    for shared in pattern:
+        left = weights(shared.kernel) @ sample_covariance * shared.variance
+        right = _second_factor(weights(shared.other_kernel), pseudo)
+        by_lag = blocks[shared.distance][shared.y, shared.other_y]
+        # Two points read the same sample where kx + tap = other kx + other tap.
+        for tap, other_tap in product(range(taps), repeat=2):
+            by_lag[taps - 1 + other_tap - tap] += left[tap] @ right[other_tap].T
+    return blocks
+
+
+def _second_factor(values: Complexes, pseudo: bool) -> Complexes:
+    """Conjugate the second factor of a product for Gamma, and leave it as it is for C."""
+    return values if pseudo else values.conj()
+
+
+def _diagonal_after_ifft(blocks: Complexes, axis: Axis, pseudo: bool) -> Complexes:
+    """Return the diagonal of F b F^H, or of F b F^T for C, where F is the inverse FFT of an axis.
+
+    The blocks b are (k, other k, ...), and the result is (voxel, ...). Later steps never mix
+    different voxels of this axis, so they need nothing but the diagonal.
+    """
+    fourier = phasors(axis.positions, centred(axis.lines)) / np.sqrt(axis.lines)
+    left_product = np.tensordot(fourier, blocks, 1)
+    return np.einsum("vk...,vk->v...", left_product, _second_factor(fourier, pseudo))
+
+
+def _check_size(model: Model, lag_count: int) -> None:
+    """Refuse a model for which the largest array, of complex128 coil matrices, would not fit."""
+    lines_y, lines_z = model.grid.y.lines, model.grid.z.lines
+    block_matrices = lines_y * lines_z * max(lines_y, lines_z) * lag_count
+    matrices = max(math.prod(model.shape), block_matrices)
+    nbytes = 16.0 * matrices * model.coils**2
+    check_limit("the stepwise algorithm's size in bytes", nbytes, MAX_ARRAY_BYTES)
+
+
+def stepwise_coil_covariance(model: Model, pseudo: bool = False) -> Complexes:
+    """Steps 1 to 8: return the covariance of the coil images in each voxel.
+
+    Returns:
+        Gamma_8, or C_8 if `pseudo`, as (z, y, x, coil, coil) complex128.
+
+    Raises:
+        ExactGrappaError: The model is too large for this algorithm.
+    """
+    grid, coils = model.grid, model.coils
+    kx_lags = centred(2 * model.links.taps - 1)
+    _check_size(model, len(kx_lags))
+    if pseudo and model.pseudo_covariance is None:
+        return np.zeros((*model.shape, coils, coils), complex)
+
+    # Steps 3 and 4: the column iFFT gives Gamma_3, whose diagonals make up the rows' Gamma_4.
+    rows = np.zeros((grid.z.lines, grid.z.lines, grid.y.size, len(kx_lags), coils, coils), complex)
+    for pattern, columns in unique_columns(model, pseudo):
+        for distance, block in _column_blocks(model, pattern, pseudo).items():
+            other_columns = np.add(columns, distance)
+            rows[columns, other_columns] = _diagonal_after_ifft(block, grid.y, pseudo)
+
+    # Steps 5 and 6: the row iFFT gives Gamma_5, whose diagonals are the layers' vectors u.
+    layers = _diagonal_after_ifft(rows, grid.z, pseudo)  # (z, y, lag, coil, coil)
+
+    # Steps 7 and 8: Gamma_6 is circulant, so it is a sum of shift matrices with u as their
+    # coefficients. The layer iFFT is applied to the shift matrices.
+    identity = np.eye(grid.planes, dtype=complex)
+    shift_matrices = np.stack([np.roll(identity, lag, axis=0) for lag in kx_lags], axis=-1)
+    along_x = _diagonal_after_ifft(shift_matrices, grid.x, pseudo) * model.plane_variance[:, None]
+    return np.einsum("xu,zyuij->zyxij", along_x, layers, optimize=True)
+
+
+def stepwise_maps(model: Model) -> StepwiseMaps:
+    """Run all the steps, for a model with a linear coil combination m.
+
+    Step 9 combines the coils: Gamma_9 = m^T Gamma_8 conj(m), and C_9 = m^T C_8 m. Then
+    g = sqrt(var / (var_full R_eff)), where var_full is the variance of the fully sampled image.
+    """
+    all_planes = slice(0, model.grid.planes)
+    vectors = model.combination.slab(model.grid, all_planes).vectors()
+    combination = vectors.swapaxes(0, 2).astype(complex)  # (z, y, x, coil)
+
+    def combined(coil_matrices: Complexes, pseudo: bool) -> Complexes:
+        row, column = combination[..., None, :], _second_factor(combination, pseudo)[..., None]
+        return (row @ coil_matrices @ column)[..., 0, 0]
+
+    gamma_9 = combined(stepwise_coil_covariance(model, pseudo=False), pseudo=False)
+    c_9 = combined(stepwise_coil_covariance(model, pseudo=True), pseudo=True)
+    real_variance = (gamma_9 + c_9).real / 2
+    imaginary_variance = (gamma_9 - c_9).real / 2
+
+    # A fully sampled scan acquires the support: all the lines that this scan acquires or fills.
     sampling = model.sampling
-    share = sampling.support.mean() * sampling.variance[sampling.mask].mean()
-    full = share * combined(model.covariance, pseudo=False).real * model.plane_variance
-    gfactor = np.sqrt(ratio(real + imaginary, full * model.acceleration))
-    return StepwiseMaps(gfactor, real, imaginary, (c_9 - gamma_9).imag / 2)
+    line_factor = sampling.support.mean() * sampling.variance[sampling.mask].mean()
+    sample_variance = combined(model.covariance, pseudo=False).real
+    full_variance = line_factor * sample_variance * model.plane_variance
+    gfactor = np.sqrt(ratio(real_variance + imaginary_variance, full_variance * model.acceleration))
+    return StepwiseMaps(gfactor, real_variance, imaginary_variance, (c_9 - gamma_9).imag / 2)

@@ -1,44 +1,71 @@
-"""The experiments of Rabanillo-Viloria et al. (arXiv 1803.03103), on this package's phantom."""
+"""Run the experiments of Rabanillo-Viloria et al. (arXiv 1803.03103).
+
+The first experiment compares the exact g of four sampling patterns with Monte Carlo. The second,
+called *fourfold* here, compares three patterns at R = 4, with the noise estimated from the data.
+This package's phantom stands in for the paper's data, so the g values are not the paper's.
+docs/method/validation.md gives the results, and lists the other differences.
+"""
 
 import warnings
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
 import exact_grappa
 from exact_grappa.common.diagnostics import Report, warning
-from exact_grappa.core.arrays import Bools, Complexes, Reals, centred, ratio
+from exact_grappa.core.arrays import Bools, Complexes, Reals
 from exact_grappa.core.covariance.mad import estimate_covariance
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace import patterns
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
+from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.tools.foreground import inside_object
-from exact_grappa.tools.paper.image_space import image_space_gfactor
+from exact_grappa.tools.paper.image_space import image_space_errors
 from exact_grappa.tools.paper.monte_carlo import monte_carlo
 from exact_grappa.tools.simulate.phantom import phantom
 from exact_grappa.tools.simulate.simulation import Simulation, complex_noise
 from exact_grappa.tools.verify.agreement import Agreement
 from exact_grappa.tools.verify.replicas import noise_at_unit_g
 
-_ACS = (8, 4)
-_PLANE_ACS = (24, 24)
-"""A single ky-kz plane has no readout to add equations, so 8 x 4 lines cannot fit a kernel."""
-_LEAST_PLANES = 16
-_PATTERNS = {
-    "CAIPI-Rect": ("caipi", False),
-    "CAIPI-Ellip": ("caipi", True),
-    "CAIPI-VD": ("vd", True),
-    "Random": ("random", False),
-}
-_FOURFOLD = {"Rectangular": "2x2", "CAIPIRINHA": "caipi:2x2:1", "Random": "random:4"}
+
+class _PaperPattern(NamedTuple):
+    """A pattern of the first experiment: the paper's name for it, and how to simulate it."""
+
+    name: str
+    pattern: str
+    elliptical_acs: bool
+
+
+_MONTE_CARLO_PATTERNS = (
+    _PaperPattern("CAIPI-Rect", "caipi", elliptical_acs=False),
+    _PaperPattern("CAIPI-Ellip", "caipi", elliptical_acs=True),
+    _PaperPattern("CAIPI-VD", "vd", elliptical_acs=True),
+    _PaperPattern("Random", "random", elliptical_acs=False),
+)
+_FOURFOLD_PATTERNS = {"Rectangular": "2x2", "CAIPIRINHA": "caipi:2x2:1", "Random": "random:4"}
+"""The patterns of the second experiment: the paper's name for each, and the simulator's."""
+_PAPER_ACS = (8, 4)
+"""The ACS lines along (y, z) in both of the paper's experiments."""
+_SHORT_READOUT_ACS = (24, 24)
+"""Takes its place for data such as a single ky-kz plane. There the readout adds few equations, so
+8 x 4 lines cannot determine a kernel."""
+_LEAST_FULL_READOUT = 16
+"""In samples. It separates volumes, which get the paper's ACS, from one or a few ky-kz planes."""
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The sizes of the experiments. Matrices are (x, y, z)."""
+class ExperimentSizes:
+    """The sizes of both experiments.
+
+    Attributes:
+        matrix: The (x, y, z) of the comparison with Monte Carlo.
+        fourfold_matrix: The (x, y, z) of the comparison of patterns at R = 4.
+        coils: The number of simulated coils.
+        replicas: The number of Monte Carlo replicas.
+    """
 
     matrix: tuple[int, int, int]
     fourfold_matrix: tuple[int, int, int]
@@ -46,52 +73,175 @@ class Scale:
     replicas: int
 
 
-FULL = Scale((60, 60, 32), (64, 64, 36), coils=32, replicas=4000)
-QUICK = Scale((24, 24, 16), (32, 32, 20), coils=8, replicas=200)
+FULL = ExperimentSizes((60, 60, 32), (64, 64, 36), coils=32, replicas=4000)
+"""As many coils and replicas as in the paper. The run takes minutes."""
+QUICK = ExperimentSizes((24, 24, 16), (32, 32, 20), coils=8, replicas=200)
+"""For `--quick`: a short run, whose Monte Carlo errors are larger."""
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
-    """One sampling pattern's results."""
+class PatternResult:
+    """What an experiment found for one sampling pattern.
+
+    Attributes:
+        name: The paper's name for the pattern.
+        figures: Single numbers, under their names in results.json, such as "mean_g".
+        arrays: The (z, y) "mask" and the (z, y, x) "exact" g. The first experiment adds the
+            "monte_carlo" g, and the second adds the magnitude "image".
+        agreement: The verdict of the Monte Carlo replicas, in the first experiment.
+    """
 
     name: str
-    figures: dict[str, float] = field(default_factory=dict)
-    arrays: dict[str, Any] = field(default_factory=dict)
-    """The (z, y) mask, and (z, y, x) maps."""
+    figures: dict[str, float]
+    arrays: dict[str, Any]
     agreement: Agreement | None = None
 
 
-def _noisy(scan: Simulation) -> Complexes:
-    """Return one fully sampled realization, (coil, z, y, x)."""
-    z, y, x = scan.shape
-    noise = complex_noise((z, scan.coils, y * x), scan.covariance, np.random.default_rng(scan.seed))
-    return scan.kspace() + noise.swapaxes(0, 1).reshape(-1, z, y, x)
+@dataclass(frozen=True)
+class Experiments:
+    """Runs the experiments.
+
+    Attributes:
+        regularization: One Tikhonov weight for every fit.
+        seed: Fixes the noise and the random masks.
+        report: Is told the warnings of each fit.
+    """
+
+    regularization: float
+    seed: int
+    report: Report
+
+    def against_monte_carlo(self, sizes: ExperimentSizes) -> list[PatternResult]:
+        """Compare the exact g of the paper's four patterns with that of Monte Carlo replicas.
+
+        Each model is fitted once, to one noisy scan, and is given the true noise covariance.
+        """
+        simulation = Simulation(sizes.matrix, sizes.coils, calibration=_PAPER_ACS, seed=self.seed)
+        kspace = _noisy_kspace(simulation)
+        inside = phantom(simulation.shape) != 0
+
+        scans, models = [], []
+        for name, pattern, elliptical_acs in _MONTE_CARLO_PATTERNS:
+            scan = replace(simulation, pattern=pattern, ellipse=elliptical_acs)
+            scans.append(scan)
+            models.append(
+                self._fit(name, kspace, scan.mask, scan.acs, simulation.covariance, kernel="3x3x3")
+            )
+        gfactors = [exact_grappa.noise_maps(model).gfactor for model in models]
+        # The replicas are to test g itself, so they meet the noise map that g implies.
+        implied_noise = [
+            gfactor * noise_at_unit_g(model)
+            for gfactor, model in zip(gfactors, models, strict=True)
+        ]
+        tallies = monte_carlo(models, implied_noise, sizes.replicas, self.seed)
+
+        results = []
+        for paper_pattern, scan, model, gfactor, tally in zip(
+            _MONTE_CARLO_PATTERNS, scans, models, gfactors, tallies, strict=True
+        ):
+            figures = _gfactor_figures(model, gfactor, inside)
+            figures |= image_space_errors(model, gfactor, inside, scan.pattern, scan.acs)
+            measured_gfactor = (gfactor * tally.ratio).astype(gfactor.dtype)
+            arrays = {"mask": scan.mask, "exact": gfactor, "monte_carlo": measured_gfactor}
+            results.append(PatternResult(paper_pattern.name, figures, arrays, tally.agreement()))
+        return results
+
+    def fourfold_on_phantom(self, sizes: ExperimentSizes) -> list[PatternResult]:
+        """Run `fourfold` on the simulated phantom, whose true noise covariance is known."""
+        simulation = Simulation(sizes.fourfold_matrix, sizes.coils, seed=self.seed)
+        return self.fourfold(_noisy_kspace(simulation), simulation.covariance)
+
+    def fourfold(
+        self, kspace: Complexes, true_covariance: Complexes | None = None
+    ) -> list[PatternResult]:
+        """Compare three patterns at R = 4, with the noise covariance estimated from the data.
+
+        Args:
+            kspace: A fully sampled scan, (coil, z, y, x), from which each pattern is cut.
+            true_covariance: The (coil, coil) covariance of its noise, if that is known. The
+                figures then also say how far the estimate moves the maps.
+        """
+        _coils, lines_z, lines_y, readout = kspace.shape
+        mask_shape = lines_z, lines_y
+        if readout < _LEAST_FULL_READOUT:
+            acs = patterns.acs_mask(mask_shape, *_SHORT_READOUT_ACS, False)
+            # For the estimate, ky takes the place of the short readout.
+            covariance = _estimated_covariance(kspace.swapaxes(2, 3))
+        else:
+            acs = patterns.acs_mask(mask_shape, *_PAPER_ACS, False)
+            covariance = _estimated_covariance(kspace)
+        reference = _root_sum_of_squares(kspace)
+        inside = inside_object(reference)
+
+        results = []
+        for name, pattern in _FOURFOLD_PATTERNS.items():
+            mask = patterns.parse_pattern(pattern, mask_shape, self.seed).mask | acs
+            model = self._fit(name, kspace, mask, acs, covariance)
+            maps = exact_grappa.noise_maps(model)
+            image = abs(exact_grappa.apply(model, kspace))
+
+            figures = _gfactor_figures(model, maps.gfactor, inside)
+            figures |= image_space_errors(model, maps.gfactor, inside, pattern, acs)
+            error_norm = np.linalg.norm((image - reference)[inside])
+            figures["image_error"] = float(error_norm / np.linalg.norm(reference[inside]))
+            if true_covariance is not None:
+                true_maps = exact_grappa.noise_maps(replace(model, covariance=true_covariance))
+                figures |= _estimation_errors(maps, true_maps, inside)
+            arrays = {"mask": mask, "exact": maps.gfactor, "image": image}
+            results.append(PatternResult(name, figures, arrays))
+        return results
+
+    def _fit(
+        self,
+        name: str,
+        kspace: Complexes,
+        mask: Bools,
+        acs: Bools,
+        covariance: Complexes,
+        kernel: str | None = None,
+    ) -> Model:
+        """Fit a model through the public API, and report its warnings under the pattern's name."""
+        with warnings.catch_warnings(record=True) as records:
+            warnings.simplefilter("always", exact_grappa.ExactGrappaWarning)
+            model = exact_grappa.fit(
+                kspace,
+                mask,
+                calibration=acs,
+                covariance=covariance,
+                kernel=kernel,
+                support="rectangle",
+                regularization=self.regularization,
+            )
+        for record in records:
+            message = record.message
+            self.report(warning(getattr(message, "code", "experiment"), f"{name}: {message}"))
+        return model
 
 
-def _image_space_errors(
-    model: Model, exact: Reals, inside: Bools, pattern: str, acs: Bools
-) -> dict[str, float]:
-    """Return the mean and the largest relative error of each image-space formula that applies."""
-    mask = model.sampling.mask
-    formulas: dict[str, Reals] = {}
-    if pattern == "vd":
-        radius = np.hypot(*np.ix_(*(centred(size) / size for size in mask.shape)))
-        inner = radius <= radius[mask & ~patterns.lattice(mask.shape, 1, 3, 1)].max()
-        lattices = [mask & ~acs & inner, mask & ~acs & ~inner]
-        formulas["by_region"] = image_space_gfactor(model, lattices, acs)
-    elif not pattern.startswith("random"):
-        lattice = patterns.parse_pattern(pattern, mask.shape).mask
-        formulas["one_kernel"] = image_space_gfactor(model, [lattice], None)
-        formulas["by_region"] = image_space_gfactor(model, [lattice & ~acs], acs)
-    figures = {}
-    for name, gfactor in formulas.items():
-        error = ratio(gfactor, exact, otherwise=1)[inside] - 1
-        figures[f"{name}_mean_error"] = float(error.mean())
-        figures[f"{name}_worst_error"] = float(error[abs(error).argmax()])
-    return figures
+def _noisy_kspace(simulation: Simulation) -> Complexes:
+    """Return the fully sampled k-space with one draw of noise, (coil, z, y, x)."""
+    z, y, x = simulation.shape
+    rng = np.random.default_rng(simulation.seed)
+    noise = complex_noise((z, simulation.coils, y * x), simulation.covariance, rng)
+    return simulation.kspace() + noise.swapaxes(0, 1).reshape(-1, z, y, x)
 
 
-def _summary(model: Model, gfactor: Reals, inside: Bools) -> dict[str, float]:
+def _estimated_covariance(kspace: Complexes) -> Complexes:
+    """Estimate the noise covariance of fully sampled (coil, z, y, x) k-space, as the paper does.
+
+    The estimate rests on the median absolute deviation (MAD) of the finest wavelet coefficients.
+    """
+    every_line = np.ones(kspace.shape[1:3], bool)
+    return estimate_covariance(Lines.from_kspace(kspace, every_line), Sampling.plain(every_line))
+
+
+def _root_sum_of_squares(kspace: Complexes) -> Reals:
+    """Return the (z, y, x) magnitude image of fully sampled (coil, z, y, x) k-space."""
+    coil_images = scipy.fft.ifftn(kspace, axes=(1, 2, 3), norm="ortho")
+    return scipy.fft.fftshift(np.linalg.norm(coil_images, axis=0))
+
+
+def _gfactor_figures(model: Model, gfactor: Reals, inside: Bools) -> dict[str, float]:
     return {
         "acceleration": model.acceleration,
         "mean_g": float(gfactor[inside].mean()),
@@ -99,83 +249,13 @@ def _summary(model: Model, gfactor: Reals, inside: Bools) -> dict[str, float]:
     }
 
 
-@dataclass(frozen=True)
-class Experiments:
-    """Runs the experiments with one regularization and seed."""
+def _estimation_errors(estimated: Maps, true: Maps, inside: Bools) -> dict[str, float]:
+    """Return the mean relative error, in the object, of maps from an estimated covariance."""
 
-    regularization: float
-    seed: int
-    report: Report
+    def mean_error(estimated_map: Reals, true_map: Reals) -> float:
+        return float((estimated_map[inside] / true_map[inside]).mean() - 1)
 
-    def _fit(self, name: str, kspace: Complexes, mask: Bools, **options: Any) -> Model:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", exact_grappa.ExactGrappaWarning)
-            model = exact_grappa.fit(
-                kspace, mask, support="rectangle", regularization=self.regularization, **options
-            )
-        for found in caught:
-            self.report(warning("experiment", f"{name}: {found.message}"))
-        return model
-
-    def against_monte_carlo(self, scale: Scale) -> list[Case]:
-        """Compare the exact g of the paper's four patterns with that of Monte Carlo replicas."""
-        base = Simulation(scale.matrix, scale.coils, calibration=_ACS, seed=self.seed)
-        kspace, inside = _noisy(base), phantom(base.shape) != 0
-        scans = [replace(base, pattern=name, ellipse=oval) for name, oval in _PATTERNS.values()]
-        known = {"covariance": base.covariance, "kernel": "3x3x3"}
-        models = [
-            self._fit(name, kspace, scan.mask, calibration=scan.acs, **known)
-            for name, scan in zip(_PATTERNS, scans, strict=True)
-        ]
-        exact = [exact_grappa.noise_maps(model).gfactor for model in models]
-        implied = [g * noise_at_unit_g(model) for g, model in zip(exact, models, strict=True)]
-        tallies = monte_carlo(models, implied, scale.replicas, self.seed)
-        return [
-            Case(
-                name,
-                _summary(model, g, inside)
-                | _image_space_errors(model, g, inside, scan.pattern, scan.acs),
-                {"mask": scan.mask, "exact": g, "monte_carlo": (g * tally.ratio).astype(g.dtype)},
-                tally.agreement(),
-            )
-            for name, scan, model, g, tally in zip(
-                _PATTERNS, scans, models, exact, tallies, strict=True
-            )
-        ]
-
-    def fourfold_on_phantom(self, scale: Scale) -> list[Case]:
-        """Run `fourfold` on the phantom, and say how near its estimated noise came to the truth."""
-        scan = Simulation(scale.fourfold_matrix, scale.coils, seed=self.seed)
-        return self.fourfold(_noisy(scan), scan.covariance)
-
-    def fourfold(self, kspace: Complexes, truth: Complexes | None = None) -> list[Case]:
-        """Compare three patterns at R = 4, cut from fully sampled (coil, z, y, x) k-space."""
-        shape = kspace.shape[1], kspace.shape[2]
-        flat = kspace.shape[3] < _LEAST_PLANES
-        acs = patterns.acs_mask(shape, *(_PLANE_ACS if flat else _ACS), False)
-        covariance = _estimated_covariance(kspace.swapaxes(2, 3) if flat else kspace)
-        coil_images = scipy.fft.ifftn(kspace, axes=(1, 2, 3), norm="ortho")
-        body = scipy.fft.fftshift(np.linalg.norm(coil_images, axis=0))
-        inside = inside_object(body)
-        cases = []
-        for name, pattern in _FOURFOLD.items():
-            mask = patterns.parse_pattern(pattern, shape, self.seed).mask | acs
-            model = self._fit(name, kspace, mask, covariance=covariance, calibration=acs)
-            maps, image = exact_grappa.noise_maps(model), abs(exact_grappa.apply(model, kspace))
-            figures = _summary(model, maps.gfactor, inside)
-            figures |= _image_space_errors(model, maps.gfactor, inside, pattern, acs)
-            error = np.linalg.norm((image - body)[inside]) / np.linalg.norm(body[inside])
-            figures["image_error"] = float(error)
-            if truth is not None:
-                true = exact_grappa.noise_maps(replace(model, covariance=truth))
-                for kind in ("gfactor", "noise"):
-                    quotient = getattr(maps, kind)[inside] / getattr(true, kind)[inside]
-                    figures[f"estimated_{kind}_error"] = float(quotient.mean() - 1)
-            cases.append(Case(name, figures, {"mask": mask, "exact": maps.gfactor, "image": image}))
-        return cases
-
-
-def _estimated_covariance(kspace: Complexes) -> Complexes:
-    """Return the wavelet MAD estimate from fully sampled (coil, z, y, x) k-space."""
-    mask = np.ones(kspace.shape[1:3], bool)
-    return estimate_covariance(Lines.from_kspace(kspace, mask), Sampling.plain(mask))
+    return {
+        "estimated_gfactor_error": mean_error(estimated.gfactor, true.gfactor),
+        "estimated_noise_error": mean_error(estimated.noise, true.noise),
+    }

@@ -1,10 +1,15 @@
-"""Thousands of replicas of several models at once, for the paper's experiments.
+"""Thousands of noise replicas of several models at once, for the paper's experiments.
 
-No voxel's noise depends on another x plane's, so planes can share a draw and each voxel still
-sees independent replicas. The coil images of one draw vary with x only through the kernel's taps:
-reconstructing it at as many positions as there are taps gives it in every plane.
+Reconstructing each replica in full would take too long, so this module uses a shortcut. After the
+FFT along the readout, GRAPPA treats each x position, or *plane*, on its own. Many planes can
+therefore share one draw of noise, and each voxel still sees independent replicas.
+
+The coil images of a shared draw vary with x only through the kernel's *taps*, its offsets along
+kx. So they are a trigonometric polynomial in x with one term for each tap. They are reconstructed
+at that many positions, the *nodes*, and are interpolated exactly to every plane.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,62 +23,100 @@ from exact_grappa.tools.verify.agreement import Tally
 from exact_grappa.tools.verify.replicas import each_replica, noise_lines
 
 DRAWS = 2
-"""Independent draws in a replica. Plane x takes draw x modulo this."""
-_BATCH = 10
+"""The independent draws of noise in one replica: one for the even planes, and one for the odd. More
+draws would make the errors of different planes less correlated, and take longer in proportion."""
+_REPLICAS_PER_BATCH = 10
+"""Replicas that are reconstructed in one call, which trades memory against the overhead of a call.
+Each batch has a random stream of its own, so another size would change the results of a seed."""
 
 
 class SharedDraws:
-    """Reconstructs a batch of replicas whose planes share their noise."""
+    """Reconstructs batches of noise replicas for one model, with planes that share their noise."""
 
-    def __init__(self, model: Model, batch: int) -> None:
+    def __init__(self, model: Model, batch_size: int) -> None:
+        """Prepare for batches of `batch_size` replicas. The coil combination must be linear."""
         links, grid = model.links, model.grid
-        at_nodes = links.tap_phases(centred(links.taps) / links.taps)
-        # To these fillers, which have one tap, a plane is a replica.
-        self._fillers = [
-            Filler(replace(grid, planes=batch), replace(links, weights=weights[:, None]))
-            for weights in np.tensordot(at_nodes.astype(np.complex64), links.weights, (1, 1))
+        self._batch_shape = (batch_size, *model.shape)
+
+        # At one node the taps collapse into a single matrix, which is the same in every plane of
+        # a filler. So a filler's axis of planes is free to hold the replicas of a batch.
+        node_phases = links.tap_phases(centred(links.taps) / links.taps)  # (node, tap)
+        node_weights = np.tensordot(node_phases.astype(np.complex64), links.weights, (1, 1))
+        self._node_fillers = [
+            Filler(replace(grid, planes=batch_size), replace(links, weights=weights[:, None]))
+            for weights in node_weights
         ]
-        shares = links.tap_phases(grid.x.positions) @ at_nodes.conj().T / links.taps
-        self._shares = shares.real.astype(np.float32)
-        m = model.combination.slab(grid, slice(0, grid.planes)).vectors().astype(np.complex64)
-        self._vectors = [
-            np.ascontiguousarray(m[draw::DRAWS].transpose(1, 2, 3, 0)) for draw in range(DRAWS)
+
+        interpolation = links.tap_phases(grid.x.positions) @ node_phases.conj().T / links.taps
+        self._interpolation = interpolation.real.astype(np.float32)
+        """(x, node): the weight of each node's coil images in each plane."""
+
+        all_planes = slice(0, grid.planes)
+        combination = model.combination.slab(grid, all_planes).vectors().astype(np.complex64)
+        self._combinations = [
+            np.ascontiguousarray(combination[draw::DRAWS].transpose(1, 2, 3, 0))
+            for draw in range(DRAWS)
         ]
-        self._shape = (batch, *model.shape)
+        """For each draw: the coil combination of the planes that share it, (y, z, coil, x)."""
 
     def images(self, draws: Sequence[Lines]) -> Complexes:
-        """Return (replica, z, y, x) from `DRAWS` sets of lines, each with a plane per replica."""
-        result = np.empty(self._shape, np.complex64)
-        for draw, (lines, vectors) in enumerate(zip(draws, self._vectors, strict=True)):
-            total = sum(
-                (filler.coil_images(lines, slice(0, len(result))).transpose(1, 2, 0, 3) @ vectors)
-                * shares
-                for filler, shares in zip(self._fillers, self._shares[draw::DRAWS].T, strict=True)
+        """Return the combined images of one batch, (replica, z, y, x).
+
+        Args:
+            draws: `DRAWS` sets of noise on the acquired lines, each (replica, line, coil). Plane x
+                of the images takes the draw x modulo `DRAWS`.
+        """
+        images = np.empty(self._batch_shape, np.complex64)
+        replicas = slice(0, len(images))
+        for draw, (lines, combination) in enumerate(zip(draws, self._combinations, strict=True)):
+            planes = slice(draw, None, DRAWS)
+            # The coil images are (replica, y, z, coil), and their sum is (y, z, replica, x).
+            combined = sum(
+                (filler.coil_images(lines, replicas).transpose(1, 2, 0, 3) @ combination)
+                * self._interpolation[planes, node]
+                for node, filler in enumerate(self._node_fillers)
             )
-            result[..., draw::DRAWS] = np.transpose(total, (2, 1, 0, 3))
-        return result
+            images[..., planes] = np.transpose(combined, (2, 1, 0, 3))
+        return images
 
 
 def monte_carlo(
     models: Sequence[Model], noise_maps: Sequence[Reals], count: int, seed: int
 ) -> list[Tally]:
-    """Hold each model's (z, y, x) noise map against replicas, cut from the same full noise."""
-    positions = np.argwhere(np.logical_or.reduce([model.sampling.mask for model in models]))
-    covariance, variance = models[0].covariance, np.ones(len(positions))
-    flat = np.ones(_BATCH)
-    engines = [SharedDraws(model, _BATCH) for model in models]
-    kept = [model.sampling.mask[tuple(positions.T)] for model in models]
+    """Tally noise replicas against the noise map of each model.
 
-    def batch(rng: np.random.Generator) -> list[Complexes]:
-        draws = [noise_lines(positions, variance, flat, covariance, rng) for _ in range(DRAWS)]
+    All models cut their lines from the same noise, so each replica is drawn only once.
+
+    Args:
+        models: Reconstructions with the same matrix and noise covariance, but different masks.
+        noise_maps: Each model's predicted standard deviation of the real or imaginary part,
+            (z, y, x).
+        count: The number of replicas.
+        seed: Fixes their noise.
+    """
+    acquired_by_any = np.logical_or.reduce([model.sampling.mask for model in models])
+    positions = np.argwhere(acquired_by_any)
+    line_selections = [model.sampling.mask[acquired_by_any] for model in models]
+    reconstructors = [SharedDraws(model, _REPLICAS_PER_BATCH) for model in models]
+    covariance = models[0].covariance
+    # All lines have the same variance, and so do the replicas, which take the place of planes.
+    line_variance, replica_variance = np.ones(len(positions)), np.ones(_REPLICAS_PER_BATCH)
+
+    def batch_of_each_model(rng: np.random.Generator) -> list[Complexes]:
+        draws = [
+            noise_lines(positions, line_variance, replica_variance, covariance, rng)
+            for _ in range(DRAWS)
+        ]
         return [
-            engine.images([lines.subset(own) for lines in draws])
-            for engine, own in zip(engines, kept, strict=True)
+            reconstructor.images([lines.subset(selection) for lines in draws])
+            for reconstructor, selection in zip(reconstructors, line_selections, strict=True)
         ]
 
     tallies = [Tally(noise) for noise in noise_maps]
-    for batches in each_replica("replicas", batch, -(-count // _BATCH), seed):
+    batch_count = math.ceil(count / _REPLICAS_PER_BATCH)
+    for batches in each_replica("replicas", batch_of_each_model, batch_count, seed):
         for tally, images in zip(tallies, batches, strict=True):
-            for image in images[: count - tally.count]:
+            still_wanted = count - tally.count
+            for image in images[:still_wanted]:
                 tally.add(image)
     return tallies

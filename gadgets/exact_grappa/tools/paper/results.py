@@ -1,4 +1,4 @@
-"""The experiments' results, as tables and as files."""
+"""Present the numbers of the paper's experiments: as printed tables, as JSON, and as arrays."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from exact_grappa.tools.paper.experiments import Case
+from exact_grappa.tools.paper.experiments import PatternResult
 
 _ROWS = {
     "acceleration": ("effective acceleration", "{:.2f}"),
@@ -27,44 +27,73 @@ _ROWS = {
     "by_region_mean_error": ("image-space g, by region: mean", "{:+.1%}"),
     "by_region_worst_error": ("  worst voxel", "{:+.1%}"),
 }
+"""The rows of a table, in order: each figure's name in the JSON, then its label and its format."""
+_LABEL_WIDTH = 32
+"""Leaves a space after the longest label."""
+_COLUMN_WIDTH = 13
+"""Leaves two spaces before the longest name of a pattern."""
 
 
-def _figures(case: Case) -> dict[str, Any]:
-    if case.agreement is None:
-        return case.figures
-    names = ("bias", "bias_error", "spread", "expected_spread")
-    measured = {name: getattr(case.agreement, name) for name in names}
-    return case.figures | measured | {"agrees": case.agreement.passed}
+def table(results: Sequence[PatternResult]) -> Iterator[str]:
+    """Yield the lines of one experiment's table, which has a column for each pattern.
+
+    A figure that a pattern lacks is shown as a dash. A row that all patterns lack is left out.
+    """
+    columns = [_all_figures(result) for result in results]
+    yield _table_line("", [result.name for result in results])
+    for name, (label, template) in _ROWS.items():
+        if any(name in column for column in columns):
+            cells = [template.format(column[name]) if name in column else "-" for column in columns]
+            yield _table_line(label, cells)
 
 
-def table(cases: Sequence[Case]) -> Iterator[str]:
-    """Yield the lines of a table with a column for each case."""
-    columns = [_figures(case) for case in cases]
-    yield " " * 32 + "".join(f"{case.name:>13}" for case in cases)
-    for key, (label, form) in _ROWS.items():
-        if any(key in column for column in columns):
-            cells = (form.format(column[key]) if key in column else "-" for column in columns)
-            yield f"{label:<32}" + "".join(f"{cell:>13}" for cell in cells)
+def write_figures(
+    path: Path, about: Mapping[str, Any], experiments: Mapping[str, list[PatternResult]]
+) -> None:
+    """Write every number as JSON, by experiment and then by pattern.
+
+    Args:
+        path: The file to write.
+        about: The version and the settings of the run, which come first in the file.
+        experiments: The results of each experiment, under its name.
+    """
+    content = dict(about)
+    for experiment, results in experiments.items():
+        content[experiment] = {result.name: _json_record(result) for result in results}
+    path.write_text(json.dumps(content, indent=2) + "\n")
 
 
-def write_figures(path: Path, about: Mapping[str, Any], groups: Mapping[str, list[Case]]) -> None:
-    """Write the settings and every number as JSON."""
-
-    def record(case: Case) -> dict[str, Any]:
-        findings = case.agreement.findings if case.agreement else ()
-        return _figures(case) | ({"tests": list(map(asdict, findings))} if findings else {})
-
-    results = {name: {case.name: record(case) for case in cases} for name, cases in groups.items()}
-    path.write_text(json.dumps({**about, **results}, indent=2) + "\n")
-
-
-def write_arrays(path: Path, groups: Mapping[str, list[Case]]) -> None:
-    """Write the masks and maps as .npz, named GROUP/PATTERN/ARRAY."""
+def write_arrays(path: Path, experiments: Mapping[str, list[PatternResult]]) -> None:
+    """Write the masks, maps and images as .npz, each under the name EXPERIMENT/PATTERN/ARRAY."""
     arrays = {
-        f"{group}/{case.name}/{name}": values
-        for group, cases in groups.items()
-        for case in cases
-        for name, values in case.arrays.items()
+        f"{experiment}/{result.name}/{array_name}": values
+        for experiment, results in experiments.items()
+        for result in results
+        for array_name, values in result.arrays.items()
     }
-    with path.open("wb") as stream:
+    with path.open("wb") as stream:  # Given a name, NumPy would add a suffix to it.
         np.savez(stream, **arrays)
+
+
+def _all_figures(result: PatternResult) -> dict[str, Any]:
+    """Return a pattern's own figures, and those of its Monte Carlo replicas if it had any."""
+    figures = dict(result.figures)
+    agreement = result.agreement
+    if agreement:
+        figures["bias"] = agreement.bias
+        figures["bias_error"] = agreement.bias_error
+        figures["spread"] = agreement.spread
+        figures["expected_spread"] = agreement.expected_spread
+        figures["agrees"] = agreement.passed
+    return figures
+
+
+def _json_record(result: PatternResult) -> dict[str, Any]:
+    record = _all_figures(result)
+    if result.agreement:
+        record["tests"] = [asdict(finding) for finding in result.agreement.findings]
+    return record
+
+
+def _table_line(label: str, cells: list[str]) -> str:
+    return label.ljust(_LABEL_WIDTH) + "".join(cell.rjust(_COLUMN_WIDTH) for cell in cells)
