@@ -1,4 +1,8 @@
-"""An inspection as a table for people, and as JSON."""
+"""Present what `exact-grappa inspect` found in a scan: as a table for people, or as JSON.
+
+Volumes that are alike in matrix, sampling, calibration and noise share one *form*. Each form is
+listed once, with the number of its volumes.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -6,91 +10,142 @@ from dataclasses import asdict
 
 from exact_grappa.tools.inspect.inspection import Epi, Form, Inspection
 
+_Row = tuple[str, str]
+"""A label and its text."""
+
 _MOST_FORMS = 4
-_MOST_GROUPS = 4
-_CALIBRATION = {"centre": "the fully sampled centre", "time average": "the time average"}
-_NOISE = {
+"""The forms that the table describes, at about six rows each. The JSON lists them all."""
+_MOST_SLICE_GROUPS = 4
+"""The groups of simultaneous slices that the table names: enough to show their rule on one line."""
+_LABEL_WIDTH = 24
+"""Leaves two spaces after the longest label, "effective acceleration"."""
+_CALIBRATION_PHRASES = {"centre": "the fully sampled centre", "time average": "the time average"}
+"""The table's words for the kinds of ACS whose short names would not explain themselves."""
+_NOISE_PHRASES = {
     "prescan": "the scan's prescan",
     "separate": "a separate measurement",
     "whitened": "whitened by Gadgetron",
     "background": "estimated from the data (planes that hold no object)",
     "mad": "estimated from the data (wavelet MAD)",
 }
+"""The table's words for each source of the noise covariance."""
 
 
-def as_json(found: Inspection) -> str:
-    """Return one JSON object."""
-    forms = [{"volumes": count, **asdict(form)} for form, count in found.forms.items()]
-    whole = {"ok": not found.problems, **vars(found), "forms": forms}
-    if epi := whole.pop("epi"):
-        whole["epi"] = asdict(epi)
-    if not found.slice_groups:
-        del whole["slice_groups"]
+def as_json(inspection: Inspection) -> str:
+    """Return the text of one JSON object, whose fields docs/reference/scans.md describes.
+
+    The fields about EPI and about multiband appear only for scans of those kinds.
+    """
+    forms = [{"volumes": count, **asdict(form)} for form, count in inspection.forms.items()]
+    fields = {"ok": not inspection.problems, **vars(inspection), "forms": forms}
+    del fields["epi"]
+    if inspection.epi:
+        fields["epi"] = asdict(inspection.epi)
+    if not inspection.slice_groups:
+        del fields["slice_groups"]
         for form in forms:
             del form["multiband"], form["fov_shift"]
-    return json.dumps(whole, indent=2)
+    return json.dumps(fields, indent=2)
 
 
-def _times(sizes: Iterable[float]) -> str:
-    return " x ".join(f"{size:g}" for size in sizes)
+def as_table(inspection: Inspection) -> str:
+    """Return the table, then the warnings, and last whether the scan can be reconstructed."""
+    rows = [*_scan_rows(inspection), *_rows_of_forms(inspection.forms)]
+    lines = [f"{label:{_LABEL_WIDTH}}{text}".rstrip() for label, text in rows]
+    if lines:
+        lines.append("")
+    lines.extend(f"warning: {warning}" for warning in inspection.warnings)
+    verdict = "cannot be reconstructed" if inspection.problems else "can be reconstructed"
+    lines.append(f"This scan {verdict}.")
+    return "\n".join(lines)
 
 
-def _form_rows(form: Form) -> Iterator[tuple[str, str]]:
-    extent = f", over {_times(form.field_of_view_mm)} mm" if all(form.field_of_view_mm) else ""
-    yield "image", _times(form.matrix) + extent
-    shutter = "; elliptical shutter" if form.support == "ellipse" else ""
-    yield "pattern", form.pattern + shutter
-    lines = f"{form.acquired_lines} of {form.support_lines} lines"
-    yield "effective acceleration", f"{form.effective_acceleration:.2f} ({lines})"
-    if form.multiband > 1:
-        yield "multiband", f"{form.multiband} slices at a time, CAIPI shift {form.fov_shift}"
-    kind = _CALIBRATION.get(form.calibration, form.calibration)
-    yield "calibration", f"{kind}, {form.calibration_lines} lines ({_times(form.calibration_size)})"
-    if form.kernel:
-        yield "kernel", form.kernel
-    samples = f", {form.noise_samples} samples a coil" if form.noise_samples else ""
-    yield "noise", _NOISE[form.noise_source] + samples
+def _scan_rows(inspection: Inspection) -> Iterator[_Row]:
+    """Yield the rows about the whole scan, as far as it could be read."""
+    if inspection.encoded_matrix and inspection.recon_matrix:
+        encoded, reconstructed = _sizes(inspection.encoded_matrix), _sizes(inspection.recon_matrix)
+        yield "matrix", f"{encoded} encoded, {reconstructed} reconstructed"
+        yield "coils", str(inspection.coils) if inspection.coils else "unknown"
+        yield "noise lines", str(inspection.noise_lines)
+        set_aside = [f"{count} {kind}" for kind, count in inspection.set_aside.items()]
+        yield "set aside", ", ".join(set_aside) if set_aside else "none"
+    if inspection.epi:
+        yield from _epi_rows(inspection.epi)
+    if inspection.volumes:
+        yield "volumes", _volume_count(inspection)
+    if inspection.slice_groups:
+        yield "slice groups", _slice_groups(inspection.slice_groups)
 
 
-def _epi_rows(epi: Epi) -> Iterator[tuple[str, str]]:
-    shots = f"{epi.shots} shot{'s' * (epi.shots != 1)} a volume" if epi.shots else ""
-    calibration = f"{epi.calibration} calibration" if epi.calibration else ""
-    yield "EPI", ", ".join(filter(None, (shots, f"{epi.navigators} navigators", calibration)))
-    ramps = "ramps of {0:g} and {2:g} us around a flat top of {1:g} us"
-    yield "readout", ramps.format(*epi.ramps_us) if epi.ramps_us else "evenly sampled"
+def _epi_rows(epi: Epi) -> Iterator[_Row]:
+    facts = []
+    if epi.shots:
+        facts.append("1 shot a volume" if epi.shots == 1 else f"{epi.shots} shots a volume")
+    facts.append(f"{epi.navigators} navigators")
+    if epi.calibration:
+        facts.append(f"{epi.calibration} calibration")
+    yield "EPI", ", ".join(facts)
+
+    if epi.ramps_us:
+        up, flat_top, down = epi.ramps_us
+        yield "readout", f"ramps of {up:g} and {down:g} us around a flat top of {flat_top:g} us"
+    else:
+        yield "readout", "evenly sampled"
 
 
-def _rows(found: Inspection) -> Iterator[tuple[str, str]]:
-    if found.encoded_matrix and found.recon_matrix:
-        matrices = f"{_times(found.encoded_matrix)} encoded, {_times(found.recon_matrix)}"
-        yield "matrix", f"{matrices} reconstructed"
-        yield "coils", str(found.coils or "unknown")
-        yield "noise lines", str(found.noise_lines)
-        aside = ", ".join(f"{count} {kind}" for kind, count in found.set_aside.items())
-        yield "set aside", aside or "none"
-    if found.epi:
-        yield from _epi_rows(found.epi)
-    if found.volumes:
-        varied = ", ".join(
-            f"{count} {name}s" for name, count in found.counters.items() if count > 1
-        )
-        yield "volumes", f"{found.volumes} ({varied})" if varied else str(found.volumes)
-    if groups := ["+".join(map(str, group)) for group in found.slice_groups]:
-        yield (
-            "slice groups",
-            ", ".join(groups[:_MOST_GROUPS]) + ", ..." * (len(groups) > _MOST_GROUPS),
-        )
-    for form, count in list(found.forms.items())[:_MOST_FORMS]:
-        if len(found.forms) > 1:
+def _volume_count(inspection: Inspection) -> str:
+    """Return the number of volumes, with the counters that vary: "6 (2 slices, 3 repetitions)"."""
+    varying = [f"{count} {name}s" for name, count in inspection.counters.items() if count > 1]
+    if not varying:
+        return str(inspection.volumes)
+    return f"{inspection.volumes} ({', '.join(varying)})"
+
+
+def _slice_groups(groups: list[tuple[int, ...]]) -> str:
+    """Return the slices that are excited together, such as "0+2, 1+3"."""
+    names = ["+".join(map(str, slices)) for slices in groups[:_MOST_SLICE_GROUPS]]
+    if len(groups) > _MOST_SLICE_GROUPS:
+        names.append("...")
+    return ", ".join(names)
+
+
+def _rows_of_forms(volume_counts: dict[Form, int]) -> Iterator[_Row]:
+    """Yield the rows of the first few forms, each under a heading if there are several."""
+    for form, count in list(volume_counts.items())[:_MOST_FORMS]:
+        if len(volume_counts) > 1:
             yield f"\n{count} of the volumes:", ""
         yield from _form_rows(form)
-    if (more := len(found.forms) - _MOST_FORMS) > 0:
-        yield f"\n{more} more forms of volume are listed by --json", ""
+    unlisted = len(volume_counts) - _MOST_FORMS
+    if unlisted > 0:
+        yield f"\n{unlisted} more forms of volume are listed by --json", ""
 
 
-def as_table(found: Inspection) -> str:
-    """Return lines of text, which end with the verdict."""
-    lines = [f"{name:24}{value}".rstrip() for name, value in _rows(found)]
-    lines += [""] * bool(lines) + [f"warning: {text}" for text in found.warnings]
-    verdict = "cannot be reconstructed" if found.problems else "can be reconstructed"
-    return "\n".join([*lines, f"This scan {verdict}."])
+def _form_rows(form: Form) -> Iterator[_Row]:
+    image = _sizes(form.matrix)
+    if all(form.field_of_view_mm):
+        image += f", over {_sizes(form.field_of_view_mm)} mm"
+    yield "image", image
+
+    pattern = form.pattern
+    if form.support == "ellipse":
+        pattern += "; elliptical shutter"
+    yield "pattern", pattern
+
+    line_counts = f"{form.acquired_lines} of {form.support_lines} lines"
+    yield "effective acceleration", f"{form.effective_acceleration:.2f} ({line_counts})"
+    if form.multiband > 1:
+        yield "multiband", f"{form.multiband} slices at a time, CAIPI shift {form.fov_shift}"
+
+    kind = _CALIBRATION_PHRASES.get(form.calibration, form.calibration)
+    yield "calibration", f"{kind}, {form.calibration_lines} lines ({_sizes(form.calibration_size)})"
+    if form.kernel:
+        yield "kernel", form.kernel
+
+    noise = _NOISE_PHRASES[form.noise_source]
+    if form.noise_samples:
+        noise += f", {form.noise_samples} samples a coil"
+    yield "noise", noise
+
+
+def _sizes(sizes: Iterable[float]) -> str:
+    return " x ".join(f"{size:g}" for size in sizes)
