@@ -1,1 +1,5 @@
-"""The mathematics of EPI: regridding of ramp samples, and the phase errors behind the ghost."""
+"""The mathematics of echo-planar imaging (EPI), which is needed while a volume is assembled.
+
+`ramps.py` regrids lines that were sampled on the ramps of the readout gradient. `ghost.py` finds
+the phase errors that cause the Nyquist ghost. After both, EPI lines are like any other lines.
+"""

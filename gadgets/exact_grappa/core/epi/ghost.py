@@ -1,142 +1,172 @@
-"""EPI's phase errors, from navigators: echoes of alternating polarity without phase encoding.
+"""Find the phase errors of EPI lines, which cause the Nyquist ghost, from their navigators.
 
-Each correction is one phase for all coils, so it leaves a line's noise in each plane unchanged.
-The phases are fitted with few parameters, because their own noise multiplies the signal.
+A *shot* is the train of echoes after one excitation. It opens with *navigators*: echoes without
+phase encoding, whose *polarity* alternates between forward and reversed like that of the lines.
+They all show the same object, so their differences in phase are errors. There are three:
+
+- The *ghost phase* lies between the two polarities. It is a smooth curve along x for each shot.
+- The *drift* is gained from each echo to the next, off resonance. It is one number for each shot.
+- The *offset* lies between the shots of one image. It is a smooth curve along x.
+
+Assembly removes these phases from a volume's lines, after the FFT along the readout and before the
+GRAPPA fit. Each is the same for all coils, so it leaves a line's noise at each x unchanged. All
+phases are in radians.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, ratio, unit_phase
+from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
 
-_DEGREE = 4
-_OBJECT = 2.5
-"""The object's reach along x, in standard deviations. Beyond it, a phase goes on as a line."""
-_SLOPES_PER_PLANE = 8
 _SIGNIFICANT = 4
-"""In standard errors."""
+"""How many standard errors a likeness must reach to show signal. Between two echoes of noise alone,
+the standard error is at most about 1 / sqrt(planes)."""
+_MOST_CHANCE = 0.7
+"""A cap on that threshold. With 16 planes it would be 1, which only noise-free echoes reach."""
 _LEAST_MISFIT = 0.005
+"""Polarities whose agreement is this close to 1 match well, and are never taken for mirrored."""
+_MISFIT_OVER_NOISE = 3
+"""Nor are polarities that differ by less than this many times what echoes of one polarity do."""
 _DOUBT = 1.5
-"""With 1, chance would pass for a difference between shots half of the time."""
-_ROUNDING = 1e-7
+"""The chi-square for each shot that is put down to noise when the shots' drifts are compared. With
+its expected value of 1, chance would pass for a true difference half of the time."""
+_LEAST_DRIFT_ERROR = 1e-7
+"""In radians: about the rounding of complex64. It keeps a noise-free shot's precision finite."""
 
 
-def _wrapped(angle: float) -> float:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
+def _normalized_products(first: Complexes, second: Complexes) -> Complexes:
+    """Return conj(first) second, summed over the coils of (x, ..., coil), over both whole norms.
 
-
-def _compared(first: Complexes, second: Complexes) -> Complexes:
-    """Return conj(first) second for (x, ..., coil), summed over the coils, over both norms."""
+    The sum of the result has size 1 if the two are equal up to a factor, and less otherwise.
+    """
     products = (first.conj() * second).sum(axis=-1)
-    return products / (np.linalg.norm(first) * np.linalg.norm(second) or 1)
-
-
-def _smooth_phase(products: Complexes) -> tuple[Reals, float]:
-    """Fit the phase of (x,) `products`. Return it, and the size of their sum once it is removed."""
-    x, weights = centred(len(products)), abs(products)
-    if not weights.any():
-        return np.zeros(len(x)), 0
-    # The peak of the spectrum gives a line through the phase, however often that wraps.
-    spectrum = scipy.fft.fft(products, length := _SLOPES_PER_PLANE * len(x))
-    line = _wrapped(2 * np.pi * int(abs(spectrum).argmax()) / length) * x
-    line = line + np.angle((products * np.exp(-1j * line)).sum())
-    offsets = x - np.average(x, weights=weights)
-    u = offsets / max(1, np.average(offsets**2, weights=weights) ** 0.5)
-    basis = np.clip(u, -_OBJECT, _OBJECT)[:, None] ** np.arange(_DEGREE + 1)
-    basis[:, 1], root = u, np.sqrt(weights)
-    rest = np.angle(products * np.exp(-1j * line))
-    phase = line + basis @ np.linalg.lstsq(basis * root[:, None], rest * root, rcond=1e-2)[0]
-    return phase, float(abs((products * np.exp(-1j * phase)).sum()))
+    norms = np.linalg.norm(first) * np.linalg.norm(second)
+    return products if norms == 0 else products / norms
 
 
 @dataclass(frozen=True, eq=False)
 class Navigation:
-    """What the navigators of one shot show."""
+    """What the navigators of one shot show.
+
+    Attributes:
+        ghost: (x,): the phase of the forward echoes minus the phase of the reversed ones.
+        agreement: How alike the two polarities are once `ghost` is removed, from 0 to 1.
+        drift: (x,): the normalized products of navigators that lie two echoes apart. Their phase
+            is what is gained in two echoes. They are zero if there are only two navigators.
+        echoes: (x, navigator, coil): the navigators themselves.
+        reverse: (navigator,): which navigators are reversed.
+    """
 
     ghost: Reals
-    """(x,): the phase of forward echoes less that of reversed ones."""
     agreement: float
-    """How alike the two polarities are without it, from 0 to 1."""
     drift: Complexes
-    """(x,): products whose phase is that gained in two echoes; their sum is at most 1 in size."""
     echoes: Complexes
-    """(x, navigator, coil)."""
     reverse: Bools
-    """(navigator,)."""
 
     @classmethod
     def of(cls, echoes: Complexes, reverse: Bools) -> "Navigation":
-        """Take two or more (x, navigator, coil) echoes, of alternating polarity."""
+        """Analyse the navigators of a shot.
+
+        Args:
+            echoes: (x, navigator, coil): two or more navigators in the order of acquisition, after
+                the FFT along the readout.
+            reverse: (navigator,): which are reversed. The polarity must alternate.
+        """
         echoes = echoes.astype(complex)
         before, after = echoes[:, :-2], echoes[:, 2:]
-        # The mean of an echo's two neighbours has drifted as far as the echo itself.
-        others = before + after if len(reverse) > 2 else echoes[:, :1]
-        inner = slice(1, 1 + others.shape[1])
-        products = _compared(others, echoes[:, inner])
-        between = np.where(reverse[inner], products.conj(), products).sum(axis=1)
-        return cls(*_smooth_phase(between), _compared(before, after).sum(axis=1), echoes, reverse)
+        other_polarity: Complexes
+        if len(reverse) > 2:
+            # The mean of an echo's two neighbours has drifted as far as the echo itself.
+            compared, other_polarity = slice(1, -1), before + after
+        else:
+            compared, other_polarity = slice(1, 2), echoes[:, :1]
+        products = _normalized_products(other_polarity, echoes[:, compared])
+        forward_over_reversed = np.where(reverse[compared], products.conj(), products).sum(axis=1)
+        ghost, agreement = smooth_phase(forward_over_reversed)
+        drift = _normalized_products(before, after).sum(axis=1)
+        return cls(ghost, agreement, drift, echoes, reverse)
 
     @property
     def chance(self) -> float:
-        """The agreement that noise alone seldom reaches."""
-        return float(min(0.7, _SIGNIFICANT / np.sqrt(len(self.ghost))))
+        """The `agreement` or `steadiness` that noise alone seldom reaches."""
+        return float(min(_MOST_CHANCE, _SIGNIFICANT / np.sqrt(len(self.ghost))))
 
     @property
     def steadiness(self) -> float:
-        """How alike the echoes of one polarity are, from 0 to 1."""
+        """How alike the echoes of one polarity are, from 0 to 1. With two navigators it is 0."""
         return float(abs(self.drift.sum()))
 
     @property
     def is_mirrored(self) -> bool:
-        """Whether the polarities agree far better with one of them flipped along x."""
-        if 1 - self.agreement < 3 * (1 - self.steadiness) * (len(self.reverse) > 2) + _LEAST_MISFIT:
+        """Whether flipping the reversed echoes along x would halve their misfit, or better.
+
+        That happens if reversed lines were already flipped when they were stored.
+        """
+        misfit = 1 - self.agreement
+        misfit_of_noise = 1 - self.steadiness if len(self.reverse) > 2 else 0
+        if misfit < _MISFIT_OVER_NOISE * misfit_of_noise + _LEAST_MISFIT:
             return False
-        flipped = self.echoes[(len(self.ghost) // 2 - centred(len(self.ghost))) % len(self.ghost)]
-        other = Navigation.of(np.where(self.reverse[:, None], flipped, self.echoes), self.reverse)
-        return 1 - other.agreement < (1 - self.agreement) / 2
+        planes = len(self.ghost)
+        flipped = self.echoes[(planes // 2 - centred(planes)) % planes]
+        reversed_flipped = np.where(self.reverse[:, None], flipped, self.echoes)
+        return 1 - Navigation.of(reversed_flipped, self.reverse).agreement < misfit / 2
 
     @property
     def constant(self) -> float:
-        """The `ghost` in the central plane."""
+        """The ghost phase at the centre of x."""
         return float(self.ghost[len(self.ghost) // 2])
 
 
 def _drifts(shots: Sequence[Navigation]) -> tuple[Reals, float]:
-    """Return each shot's phase per echo, (shot,), and that of all together.
+    """Return the phase gained per echo: (shot,) for each shot, and that of all shots together.
 
-    A late echo multiplies the error of this, so a shot's own is trusted only as far as the shots
-    differ by more than their noise (James and Stein).
+    A late echo multiplies the error of a drift. So each shot's drift is shrunk towards the common
+    one, except as far as the shots differ by more than their noise (after James and Stein).
     """
     products = np.array([shot.drift for shot in shots])
     pooled = products.sum(axis=0)
-    relative = products * unit_phase(pooled).conj()
-    excess = np.angle(total := relative.sum(axis=1))
-    scatter = np.linalg.norm((relative * np.exp(-1j * excess)[:, None]).imag, axis=1)
-    precision = ratio(abs(total), np.maximum(scatter, _ROUNDING * abs(total))) ** 2
-    between = max(0, (precision @ excess**2 - _DOUBT * len(shots)) / (precision.sum() or 1))
-    own = between * precision / (between * precision + 1)
     common = float(np.angle(pooled.sum()))
-    return (common + excess * own) / 2, common / 2
+
+    relative = products * unit_phase(pooled).conj()
+    totals = relative.sum(axis=1)
+    deviation = np.angle(totals)
+    # What is out of phase with a shot's total is noise, and gives the error of its deviation.
+    noise = np.linalg.norm((relative * np.exp(-1j * deviation)[:, None]).imag, axis=1)
+    precision = ratio(abs(totals), np.maximum(noise, _LEAST_DRIFT_ERROR * abs(totals))) ** 2
+
+    beyond_noise = precision @ deviation**2 - _DOUBT * len(shots)
+    true_variance = beyond_noise / precision.sum() if beyond_noise > 0 else 0
+    trust = true_variance * precision / (true_variance * precision + 1)
+    return (common + deviation * trust) / 2, common / 2  # The products span two echoes.
 
 
-def _errors(ghost: Reals, drift: Reals, reverse: Bools, time: Reals) -> Reals:
-    """Return the (line, x) phase of echoes, `time` after the middle of their navigators."""
+def _echo_phases(ghost: Reals, drift: Reals, reverse: Bools, time: Reals) -> Reals:
+    """Return the (echo, x) phase errors, `time` echoes after the middle of the navigators."""
     return np.where(reverse, -0.5, 0.5)[:, None] * ghost + (drift * time)[:, None]
 
 
-def _offsets(shots: Sequence[Navigation], ghosts: Reals, drifts: Reals) -> Reals:
-    """Return the (shot, x) phase of each shot's navigators against those of the first."""
-    means = []
+def _shot_offsets(shots: Sequence[Navigation], ghosts: Reals, drifts: Reals) -> Reals:
+    """Return the (shot, x) phase of each shot's corrected navigators against the first shot's."""
+    profiles = []
     for shot, ghost, drift in zip(shots, ghosts, drifts, strict=True):
         time = np.arange(len(shot.reverse)) - (len(shot.reverse) - 1) / 2
-        undone = np.exp(-1j * _errors(ghost, drift, shot.reverse, time))
-        means.append(np.einsum("xnc,nx->xc", shot.echoes, undone))
-    fits = [_smooth_phase(_compared(means[0], mean)) for mean in means[1:]]
-    offsets = [phase * (alike > shots[0].chance) for phase, alike in fits]
-    return np.array([np.zeros(ghosts.shape[1]), *offsets])
+        correction = np.exp(-1j * _echo_phases(ghost, drift, shot.reverse, time))
+        profiles.append(np.einsum("xnc,nx->xc", shot.echoes, correction))
+    offsets = np.zeros(ghosts.shape)
+    for index in range(1, len(shots)):
+        phase, likeness = smooth_phase(_normalized_products(profiles[0], profiles[index]))
+        if likeness > shots[0].chance:
+            offsets[index] = phase
+    return offsets
+
+
+def _ghost_near(shot: Navigation, anchor: float) -> Reals:
+    """Return a shot's ghost phase, plus the multiple of 2 pi that brings it nearest to `anchor`."""
+    constant = anchor + wrapped(shot.constant - anchor)
+    return shot.ghost + (constant - shot.constant)
 
 
 def phase_errors(
@@ -148,19 +178,30 @@ def phase_errors(
     anchor: float,
     aligned: bool,
 ) -> Reals:
-    """Return the phase to remove from the lines of one image, (line, x).
+    """Return the phase to remove from the lines of one image.
 
-    `labels`, `reverse` and `echo` are (line,): each line's shot, polarity and place in its train.
-    The line `central` keeps its drift, so that the image has its phase at the echo time. Each
-    polarity takes half the ghost's phase, whose branch nearest `anchor` thus fixes the image's
-    sign. With `aligned`, the navigators all show the same object, and align the shots' phases.
+    Args:
+        shots: What the navigators of each shot show.
+        labels: (line,): the index in `shots` of each line's shot.
+        reverse: (line,): which lines are reversed.
+        echo: (line,): each line's place in its echo train, from 0 after the navigators.
+        central: The index of the line at the centre of k-space. This line keeps the common drift,
+            so that the image has the phase that it had at the echo time.
+        anchor: The ghost phase to expect at the centre of x. Each polarity takes half the ghost
+            phase, so adding 2 pi to it would flip the image's sign. Taking the value nearest to
+            one anchor keeps the sign the same in all shots and repetitions.
+        aligned: Whether to remove the offsets between the shots too. That needs navigators that
+            all show the same object, which those of a 3D scan may not.
+
+    Returns:
+        (line, x), in radians.
     """
-    ghosts = np.array(
-        [shot.ghost + (anchor + _wrapped(shot.constant - anchor) - shot.constant) for shot in shots]
-    )
-    drifts, common = _drifts(shots)
-    time = echo + (np.array([len(shot.reverse) for shot in shots])[labels] + 1) / 2
-    errors = _errors(ghosts[labels], drifts[labels], reverse, time) - common * time[central]
+    ghosts = np.array([_ghost_near(shot, anchor) for shot in shots])
+    drifts, common_drift = _drifts(shots)
+    navigators = np.array([len(shot.reverse) for shot in shots])
+    time = echo + (navigators[labels] + 1) / 2
+    errors = _echo_phases(ghosts[labels], drifts[labels], reverse, time)
+    errors -= common_drift * time[central]
     if aligned and len(shots) > 1:
-        errors += _offsets(shots, ghosts, drifts)[labels]
+        errors += _shot_offsets(shots, ghosts, drifts)[labels]
     return errors
