@@ -1,4 +1,10 @@
-"""Slices that are excited together, and the CAIPI blips that shift them against each other."""
+"""Slices that are excited together, and the CAIPI blips that shift them against each other.
+
+A multiband scan acquires *collapsed* lines, each the sum of several slices. To reconstruct one
+slice, its blips are removed from the collapsed lines, which puts that slice back in its place.
+Split-slice GRAPPA weights, fitted to the single-band references of the whole `SliceGroup`, then
+suppress the other slices.
+"""
 
 from dataclasses import dataclass
 
@@ -8,59 +14,84 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
 
-_LATTICE_SHARE = 0.8
+_LEAST_LATTICE_SHARE = 0.8
+"""The share of an evenly spaced set of lines that a scan with blips must hold. It lets a scan with
+a few lost lines pass, but not one whose spacing changes, as with an embedded ACS."""
 
 
 def check_2d(mask: Bools) -> None:
-    """Refuse a (z, y) mask that has partitions."""
+    """Refuse a multiband scan whose (z, y) mask has more than one partition."""
     if len(mask) > 1:
         raise ExactGrappaError("simultaneous multi-slice is reconstructed only in 2D scans")
 
 
 @dataclass(frozen=True)
 class Blips:
-    """On the n-th acquired line from the centre, slice j has the phase exp(2 pi i shift j n)."""
+    """The CAIPI phases: on the n-th acquired line, slice j has the phase exp(2 pi i shift j n).
+
+    The default is no blips, as in a single-band scan.
+
+    Attributes:
+        shift: How far each slice is moved against the one before it, as a fraction of the field of
+            view that the acquired lines encode. Slices are counted from j = 0.
+        step: The distance along y from one acquired line to the next: the in-plane acceleration.
+        origin: The y of the acquired line with n = 0, which is the first from the centre onwards.
+    """
 
     shift: float = 0
     step: int = 1
-    """From one acquired line to the next, along y."""
     origin: int = 0
-    """The y at which n is 0."""
 
     @classmethod
     def of(cls, mask: Bools, shift: float) -> "Blips":
-        """Return the blips of collapsed lines, given their (z, y) mask."""
+        """Return the blips of a given `shift`, for collapsed lines with a (z, y) `mask`.
+
+        Unevenly spaced lines are refused, unless the shift is 0.
+        """
         check_2d(mask)
         y, centre = np.flatnonzero(mask[0]), mask.shape[1] // 2
         step = max(1, int(np.gcd.reduce(np.diff(y))))
-        if shift and len(y) < _LATTICE_SHARE * (np.ptp(y) // step + 1):
+        if shift != 0 and len(y) < _LEAST_LATTICE_SHARE * (np.ptp(y) // step + 1):
             raise ExactGrappaError(
                 "the collapsed lines are unevenly spaced, so their CAIPI blips are no shift"
             )
-        return cls(shift, step, centre + int(y[0] - centre) % step)
+        return cls(shift, step, origin=centre + int(y[0] - centre) % step)
 
     @property
     def slope(self) -> float:
-        """The phase between one slice and the next, in cycles per line of the matrix."""
+        """The phase between one slice and the next, in cycles per line of the whole matrix."""
         return self.shift / self.step
 
     def cycles(self, positions: Ints, times: int) -> Reals:
-        """Return the phase of slice `times` on the lines at (line, 2) positions, (line,)."""
+        """Return the phase that the blips give to one slice's lines, (line,) in cycles.
+
+        Args:
+            positions: (line, 2): the (z, y) of the lines. They may lie between acquired lines.
+            times: The slice's index j in its group. -j gives the phase that undoes its blips.
+        """
         return times * self.slope * (positions[:, 1] - self.origin).astype(float)
 
     def applied(self, lines: Lines, times: int) -> Lines:
-        """Return lines with the phase of slice `times`. A negative number removes it."""
-        if not self.shift * times:
+        """Return the lines with the blips of slice j = `times` added, or with -j, removed."""
+        if self.shift == 0 or times == 0:
             return lines
-        samples, cycles = lines.slab(slice(None)), self.cycles(lines.positions, times)
+        samples = lines.slab(slice(None))
+        cycles = self.cycles(lines.positions, times)
         samples *= np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None]
         return Lines(lines.positions, (samples,))
 
 
 @dataclass(frozen=True, eq=False)
 class SliceGroup:
-    """The calibration lines of slices that are excited together. Most scans have one such slice."""
+    """The calibration lines of slices that are excited together.
+
+    A single-band scan has groups of one slice, whose reference is its ACS.
+
+    Attributes:
+        references: The single-band lines of each slice, in the order of j and without blips. All
+            have the same positions, in the same order.
+        blips: The phases that the slices have in the collapsed lines.
+    """
 
     references: tuple[Lines, ...]
-    """Single-band and without the blips, all at the same positions and in the same order."""
     blips: Blips = Blips()

@@ -1,5 +1,18 @@
-"""How well sums of single-band references explain collapsed lines."""
+"""Measure how well a sum of single-band references explains the collapsed lines of multiband.
 
+A collapsed line is the sum of the same line of several slices, each with its CAIPI phase. So a
+*hypothesis*, which is a choice of slices and of a shift for each, can be tested by least squares:
+
+    collapsed(n) = sum_j a_j exp(2 pi i shift_j n) reference_j(n) + residual(n)
+
+n counts the acquired lines. The complex factors a_j are fitted, because a reference may differ from
+its slice in contrast and phase. The power of the residual is the hypothesis's *misfit*. The inner
+products of all slices are computed once, so that thousands of hypotheses can be tried cheaply.
+
+`group_search.py` and `slice_grouping.py` choose the groups and the shift by these misfits.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -12,123 +25,210 @@ from exact_grappa.core.kspace.acs import echo_line
 from exact_grappa.core.kspace.lines import Lines
 
 _FEWEST_LINES, _MOST_LINES = 3, 12
-_PLANES = 32
+"""How many lines around the echo are compared. A shift shows only between lines, so there must be
+a few. Lines further out have little signal, and cost time."""
+_MOST_PLANES = 32
+"""How many evenly spaced positions along x are compared. It bounds time and memory."""
 _BANDS = 4
-"""Along x. In each, every reference has a complex factor of its own, for contrast and phase."""
+"""x is cut into this many bands, and each reference gets a factor of its own in each. More bands
+follow differences in contrast and phase better, but also let a wrong hypothesis fit better."""
 _RIDGE = 1e-9
+"""Relative to the trace. It only keeps the fit solvable if two references are alike, or zero."""
 _NOISE_MARGIN = 4
+"""A line's weight in the fit falls off once its power is below about this many times the noise."""
 
 
 def common_lines(slices: Sequence[Lines]) -> Ints:
-    """Return the y, ascending, at which all these 2D slices have a line."""
+    """Return the y at which every one of several 2D slices has a line, in ascending order."""
     return reduce(np.intersect1d, (np.sort(lines.positions[:, 1]) for lines in slices))
 
 
 def lines_at(lines: Lines, y: Ints, planes: slice = slice(None)) -> Complexes:
-    """Return the lines of a 2D slice at some y, (plane, line, coil)."""
+    """Return a copy of a 2D slice's samples at the given y, (x, line, coil).
+
+    Args:
+        lines: The slice, which must have a line at each `y`.
+        y: (line,): the lines to take, in the order in which they are wanted.
+        planes: The range of x to take.
+    """
     order = np.argsort(lines.positions[:, 1])
-    return lines.slab(planes)[:, order[np.searchsorted(lines.positions[order, 1], y)]]
+    rows = order[np.searchsorted(lines.positions[order, 1], y)]
+    return lines.slab(planes)[:, rows]
 
 
-def _samples(slices: Sequence[Lines], y: Ints) -> Complexes:
-    """Return some planes of the lines at `y`, (plane, line, slice, coil) complex128."""
-    planes = slice(0, None, -(-slices[0].planes // _PLANES))
-    return np.stack([lines_at(lines, y, planes) for lines in slices], 2, dtype=complex)
+def _compared_samples(slices: Sequence[Lines], y: Ints) -> Complexes:
+    """Return the lines at `y` in evenly spaced planes, (x, line, slice, coil) complex128."""
+    planes = slice(0, None, math.ceil(slices[0].planes / _MOST_PLANES))
+    return np.stack([lines_at(lines, y, planes) for lines in slices], axis=2, dtype=complex)
 
 
-def _products(samples: Complexes) -> Complexes:
-    """Return the inner products of the slices of such samples, (line, slice, slice)."""
-    vectors = samples.transpose(1, 2, 0, 3).reshape(*samples.shape[1:3], -1)
+def _inner_products(samples: Complexes) -> Complexes:
+    """Return the (line, slice, slice) inner products of (x, line, slice, coil) samples."""
+    _, lines, slices, _ = samples.shape
+    vectors = samples.transpose(1, 2, 0, 3).reshape(lines, slices, -1)
     return vectors.conj() @ vectors.swapaxes(1, 2)
 
 
-def _regress(products: Complexes) -> tuple[Complexes, Reals]:
-    """Fit the last vector by the others, from (..., n, n) products: the factors, and the rest."""
-    normal, right = products[..., :-1, :-1], products[..., :-1, -1]
-    size = np.einsum("...ii", normal).real[..., None, None]
-    ridge = np.where(size > 0, _RIDGE * size, 1) * np.eye(normal.shape[-1])
-    factors = np.linalg.solve(normal + ridge, right[..., None])[..., 0]
-    return factors, products[..., -1, -1].real - (right.conj() * factors).sum(axis=-1).real
+def _fit_last(products: Complexes) -> tuple[Complexes, Reals]:
+    """Fit the last of n vectors by the others, given their (..., n, n) inner products.
+
+    Returns:
+        The (..., n - 1) factors, and the (...) power of the residual.
+    """
+    normal, right_side = products[..., :-1, :-1], products[..., :-1, -1]
+    trace = np.einsum("...ii", normal).real[..., None, None]
+    ridge = np.where(trace > 0, _RIDGE * trace, 1) * np.eye(normal.shape[-1])
+    factors = np.linalg.solve(normal + ridge, right_side[..., None])[..., 0]
+    explained = (right_side.conj() * factors).sum(axis=-1).real
+    return factors, products[..., -1, -1].real - explained
 
 
 def _nearest(y: Ints, echo: int, count: int) -> Ints:
+    """Return the `count` values of y that lie nearest to `echo`, in ascending order."""
     return np.sort(y[np.argsort(abs(y - echo), kind="stable")[:count]])
 
 
 def line_offset(references: Sequence[Lines], collapsed: Lines, step: int) -> int:
-    """Return what turns the references' y, whose counters may be their own, into the image's."""
-    echo, held = int(echo_line(collapsed)[1]), common_lines(references)
+    """Find where the references lie in the image's k-space, since their counters may be their own.
+
+    The echoes give a first guess. Offsets near the guess, and the offset 0, are then tried on the
+    central collapsed lines. Each line is fitted on its own by all the references, so this needs
+    neither the groups nor the shift: on one line, a CAIPI phase is only a factor.
+
+    Args:
+        references: The single-band lines of every slice.
+        collapsed: The lines of one collapsed volume, best a strong one.
+        step: The distance along y between the collapsed lines.
+
+    Returns:
+        The number to add to a reference's y.
+    """
+    echo = int(echo_line(collapsed)[1])
     y = _nearest(collapsed.positions[:, 1], echo, _FEWEST_LINES)
     guess = echo - round(np.median([echo_line(lines)[1] for lines in references]))
-    offsets = [
-        offset
-        for offset in dict.fromkeys([0, *range(guess - step - 1, guess + step + 2)])
-        if np.isin(y - offset, held).all()
-    ]
+    candidates = dict.fromkeys([0, *range(guess - step - 1, guess + step + 2)])
+    reference_y = common_lines(references)
+    offsets = [offset for offset in candidates if np.isin(y - offset, reference_y).all()]
     if len(y) < _FEWEST_LINES or not offsets:
         raise ExactGrappaError(
             f"the single-band references cover fewer than {_FEWEST_LINES} of the collapsed lines; "
             "acquire more reference lines"
         )
-    # Line by line, any shift is only a factor.
-    needed = np.unique(y - np.array(offsets)[:, None])
-    known, own = _samples(references, needed), _samples([collapsed], y)
+    needed_y = np.unique(y - np.array(offsets)[:, None])
+    reference_samples = _compared_samples(references, needed_y)
+    collapsed_samples = _compared_samples([collapsed], y)
 
-    def unexplained(offset: int) -> float:
-        products = _products(np.concatenate([known[:, needed.searchsorted(y - offset)], own], 2))
-        return float(np.sum(_regress(products)[1] / np.maximum(products[:, -1, -1].real, 1e-300)))
+    def unexplained_share(offset: int) -> float:
+        moved = reference_samples[:, needed_y.searchsorted(y - offset)]
+        products = _inner_products(np.concatenate([moved, collapsed_samples], axis=2))
+        _, residual = _fit_last(products)
+        power = np.maximum(products[:, -1, -1].real, 1e-300)
+        return float(np.sum(residual / power))
 
-    return min(offsets, key=unexplained)
+    return min(offsets, key=unexplained_share)
+
+
+def _line_weights(power: Reals, collapsed: Lines) -> Reals:
+    """Weight lines of a (line,) power, so that neither the strongest nor the noisiest decide.
+
+    The echo's own line says nothing of the shift, and lines near the noise say little. The noise is
+    taken to be the power of the weakest line of the `collapsed` volume.
+    """
+    every_line = _compared_samples([collapsed], common_lines([collapsed]))
+    noise = real_dot(every_line, every_line).mean(axis=(0, 2)).min()
+    return power / np.maximum(power + _NOISE_MARGIN * noise, 1e-150) ** 1.5
+
+
+def _shares_of(power: Reals) -> Reals:
+    total = power.sum()
+    return power if total == 0 else power / total
 
 
 class SliceMatch:
-    """The central lines of collapsed volumes, against references at the same positions."""
+    """Tests hypotheses about the central lines of collapsed volumes.
+
+    Volumes and references are named by their index in the sequences that it was made from.
+
+    Attributes:
+        slices: The number of references.
+    """
 
     def __init__(self, references: Sequence[Lines], collapsed: Sequence[Lines], step: int) -> None:
-        """`step` is the distance between acquired lines."""
+        """Compute the inner products that every hypothesis needs.
+
+        Args:
+            references: The single-band lines of every slice, at their y in the image's k-space.
+            collapsed: The lines of each collapsed volume.
+            step: The distance along y between the collapsed lines.
+        """
         y = common_lines([*references, *collapsed])
         if len(y) < _FEWEST_LINES:
             raise ExactGrappaError("the collapsed volumes share too few lines with the references")
         y = _nearest(y, int(echo_line(collapsed[0])[1]), _MOST_LINES)
-        samples = _samples([*references, *collapsed], y)
-        self.slices, self._counts = len(references), (y - y[0]) / step
-        # The echo's own line says nothing of the shift, and lines near the noise say little.
-        power = real_dot(samples, samples)[:, :, self.slices :].mean(axis=(0, 2))
-        every = _samples(collapsed[:1], common_lines(collapsed[:1]))
-        floor = real_dot(every, every).mean(axis=(0, 2)).min()
-        weights = power / np.maximum(power + _NOISE_MARGIN * floor, 1e-150) ** 1.5
+        self.slices = len(references)
+        self._line_numbers = (y - y[0]) / step
+
+        samples = _compared_samples([*references, *collapsed], y)
+        collapsed_power = real_dot(samples, samples)[:, :, self.slices :].mean(axis=(0, 2))
+        weights = _line_weights(collapsed_power, collapsed[0])[:, None, None]
         bands = np.array_split(samples, min(_BANDS, len(samples)))
-        self._products = np.stack([_products(band) * weights[:, None, None] for band in bands], -1)
-        """(line, slice, slice, band)."""
-        self._power = np.einsum("niib->ib", self._products).real
+        self._products = np.stack([_inner_products(band) * weights for band in bands], axis=-1)
+        """(line, slice, slice, band). The references come first, and then the collapsed volumes."""
+        self._band_power = np.einsum("niib->ib", self._products).real
+        """(slice, band), in the same order."""
 
     @property
     def power(self) -> Reals:
-        """The weighted power of each collapsed volume, (volume,)."""
-        return self._power[self.slices :].sum(axis=1)
+        """(volume,): the weighted power of each collapsed volume, in the units of the misfits."""
+        return self._band_power[self.slices :].sum(axis=1)
 
     def _fit(self, volume: int, members: Ints, shifts: Reals) -> tuple[Complexes, Reals]:
-        rows = np.pad(members, [(0, 0), (0, 1)], constant_values=self.slices + volume)
-        cycles = np.multiply.outer(self._counts, np.pad(shifts, [(0, 0), (0, 1)]))
+        """Fit (hypothesis, member) references to a volume.
+
+        Returns:
+            The (hypothesis, band, member) factors, and the (hypothesis, band) misfits.
+        """
+        one_more_column = [(0, 0), (0, 1)]  # For the collapsed volume, which gets no phase.
+        slices = np.pad(members, one_more_column, constant_values=self.slices + volume)
+        cycles = np.multiply.outer(self._line_numbers, np.pad(shifts, one_more_column))
         phases = np.exp(2j * np.pi * cycles)
-        between = phases.conj()[..., None] * phases[..., None, :]
-        products = self._products[:, rows[..., None], rows[:, None]]
-        return _regress(np.einsum("nhij,nhijb->hbij", between, products))
+        pair_phases = phases.conj()[..., None] * phases[..., None, :]
+        pair_products = self._products[:, slices[..., None], slices[:, None]]
+        return _fit_last(np.einsum("nhij,nhijb->hbij", pair_phases, pair_products))
 
     def misfits(self, volume: int, members: Ints, shifts: Reals) -> Reals:
-        """Return the power of a volume that each hypothesis leaves unexplained, (...).
+        """Return the power of a collapsed volume that each hypothesis leaves unexplained.
 
-        A hypothesis has (..., member) references, and for each the cycles per acquired line.
+        Args:
+            volume: The index of the collapsed volume.
+            members: (..., member): the references that each hypothesis sums.
+            shifts: (..., member): the phase of each member, in cycles per acquired line. It is
+                broadcast against `members`.
+
+        Returns:
+            (...): one misfit for each hypothesis.
         """
         shape = np.broadcast_shapes(members.shape, shifts.shape)
-        members = np.broadcast_to(members, shape).reshape(-1, shape[-1])
-        shifts = np.broadcast_to(shifts, shape).reshape(members.shape)
-        runs = slabs(len(members), 16 * _MOST_LINES * _BANDS * (shape[-1] + 1) ** 2)
-        rests = [self._fit(volume, members[run], shifts[run])[1].sum(axis=1) for run in runs]
-        return np.concatenate(rests).reshape(shape[:-1])
+        factor = shape[-1]
+        members = np.broadcast_to(members, shape).reshape(-1, factor)
+        shifts = np.broadcast_to(shifts, shape).reshape(-1, factor)
+        bytes_each = np.dtype(complex).itemsize * _MOST_LINES * _BANDS * (factor + 1) ** 2
+        misfits = []
+        for batch in slabs(len(members), bytes_each):
+            _, by_band = self._fit(volume, members[batch], shifts[batch])
+            misfits.append(by_band.sum(axis=1))
+        return np.concatenate(misfits).reshape(shape[:-1])
 
     def shares(self, volume: int, members: Ints, shifts: Reals) -> tuple[Reals, Reals]:
-        """Return each member's share of the references' power, and of the fitted sum's."""
-        factors, own = self._fit(volume, members[None], shifts[None])[0][0], self._power[members]
-        stated, found = own.sum(axis=1), (abs(factors.T) ** 2 * own).sum(axis=1)
-        return stated / (stated.sum() or 1), found / (found.sum() or 1)
+        """Say how much each member of one hypothesis should add to a volume, and how much it does.
+
+        The arguments are those of `misfits`, for a single hypothesis.
+
+        Returns:
+            Each member's share of the power of the members' references, and its share once the
+            references are scaled by their fitted factors. Both are (member,).
+        """
+        factors, _ = self._fit(volume, members[None], shifts[None])
+        reference_power = self._band_power[members]
+        fitted_power = abs(factors[0].T) ** 2 * reference_power
+        return _shares_of(reference_power.sum(axis=1)), _shares_of(fitted_power.sum(axis=1))
