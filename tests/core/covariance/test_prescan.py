@@ -53,10 +53,10 @@ def filtered(samples, gain=droop):
 def test_a_clean_prescan_gives_its_plain_covariance(shape):
     for seed in range(2 if shape[0] > 100 else 20):
         block, notes = drawn(*shape, seed), []
-        noise = prescan_noise([block], 32, report=lambda found: notes.append(str(found)))
+        noise = prescan_noise([block], 32, report=notes.append)
         assert_close(noise.covariance, plain(block), 1e-5)
         assert (noise.samples, noise.profile) == (np.prod(shape), None)
-        assert all("short" in note for note in notes)
+        assert all("short" in str(note) for note in notes)
 
 
 @pytest.mark.parametrize("samples", [16, 128, 1024])
@@ -78,12 +78,13 @@ def test_an_exact_prescan_stays_exact(samples):
     ids=["one", "huge", "in every line", "a burst", "one line", "several in one line"],
 )
 def test_spikes_are_left_out(shape, where, size):
-    expected, notes = plain(block := drawn(*shape)), []
+    block = drawn(*shape)
+    expected, notes = plain(block), []
     turns = np.random.default_rng(1).random(block[where].shape)
     block[where] += size * np.exp(2j * np.pi * turns)
-    noise = prescan_noise([block], 32, report=lambda found: notes.append(str(found)))
+    noise = prescan_noise([block], 32, report=notes.append)
     lost = np.prod(shape) - noise.samples
-    assert 0 < lost < 0.1 * np.prod(shape) and "spikes" in notes[0]
+    assert 0 < lost < 0.1 * np.prod(shape) and "spikes" in str(notes[0])
     error = abs(noise.covariance.diagonal() / expected.diagonal() - 1).max()
     assert error < 6 * lost**0.5 / noise.samples
 
@@ -101,7 +102,8 @@ def test_a_burst_near_the_limit_for_spikes_is_left_out_whole():
 @pytest.mark.parametrize(("shape", "size"), [((64, 64), 0.3), ((1, 384), 0.5), ((8, 64), 100)])
 @pytest.mark.parametrize("passband", [1, 0.5])
 def test_an_offset_is_removed(shape, size, passband):
-    expected = prescan_noise([block := drawn(*shape)], 32, passband)
+    block = drawn(*shape)
+    expected = prescan_noise([block], 32, passband)
     noise = prescan_noise([block + size * np.exp(1j * np.arange(6))[:, None]], 32, passband)
     assert (noise.samples, noise.profile) == (expected.samples - 1, None)
     assert_close(noise.covariance, expected.covariance, 15 / noise.samples)
@@ -126,7 +128,8 @@ def test_the_profile_follows_the_filter(planes, passband, gain):
 
 
 def test_the_noise_map_follows_the_filter_if_the_data_have_passed_it():
-    expected = (scan := make_2d((1, 96, 32), (1, 1), signal=5)).run()
+    scan = make_2d((1, 96, 32), (1, 1), signal=5)
+    expected = scan.run()
     prescan = exact_prescan(scan.covariance, 32, DWELL)
     scan.noise = [changed(line, filtered(line.data)) for line in prescan]
     output = scan.run()
@@ -182,7 +185,8 @@ class TestNamedMeasurement:
     @staticmethod
     def stored(noise):
         noise.lines, noise.tail = [], tag("measurementInformation", tag("measurementID", "7_8_1"))
-        noise.run(context=(context := {"noise_store": NoiseStore()}))
+        context = {"noise_store": NoiseStore()}
+        noise.run(context=context)
         return context
 
     @pytest.fixture
@@ -200,7 +204,8 @@ class TestNamedMeasurement:
         assert (output.attribute("NoiseSource"), output.notes) == ("separate", [])
 
     def test_a_short_one_does_not(self, scan):
-        (noise := make_2d()).noise = scan.noise[:1]
+        noise = make_2d()
+        noise.noise = scan.noise[:1]
         output = scan.run(context=self.stored(noise))
         assert (output.attribute("NoiseSource"), output.notes) == ("prescan", [])
 

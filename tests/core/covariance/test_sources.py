@@ -51,20 +51,23 @@ def measured(noise):
     [(20, 5, 2), (2.5, 10, 0.5), (0, 5, 1), (20, 0, 1), (0, 0, 1)],
 )
 def test_dwell_times(noise_dwell, dwell, ratio):
-    expected = (scan := make_2d()).run(**PINNED)
+    scan = make_2d()
+    expected = scan.run(**PINNED)
     scan.noise = [changed(line, sample_time_us=noise_dwell) for line in scan.noise]
     scan.lines = [changed(line, sample_time_us=dwell) for line in scan.lines]
     assert_same(scan.run(**PINNED), expected, noise_ratio=ratio)
 
 
 def test_noise_lines_that_differ_among_themselves():
-    expected = (scan := make_2d()).run()
+    scan = make_2d()
+    expected = scan.run()
     scan.noise += exact_prescan(2 * scan.covariance, 33, DWELL / 2)
     assert_same(scan.run(), expected)
 
 
 def test_one_very_long_noise_line():
-    expected = (scan := make_2d()).run()
+    scan = make_2d()
+    expected = scan.run()
     white = gaussian(np.random.default_rng(0), 24_000, 4)
     white = np.linalg.qr(white - white.mean(axis=0))[0].T * np.sqrt(len(white))
     scan.noise = [changed(scan.noise[0], np.linalg.cholesky(scan.covariance) @ white)]
@@ -73,7 +76,8 @@ def test_one_very_long_noise_line():
 
 @pytest.mark.parametrize("bandwidth", [0.75, None])
 def test_coloured_noise_gives_its_passband_level(bandwidth):
-    expected = (scan := make_2d()).run()
+    scan = make_2d()
+    expected = scan.run()
     forms.oversample(scan)
     response = np.clip(4 * (0.5 - abs(np.fft.fftfreq(128))) + 0.1, 0, 1) ** 2
     scan.noise = [
@@ -96,8 +100,10 @@ def test_coloured_noise_gives_its_passband_level(bandwidth):
     ids=["no labels", "labels on one side", "by name", "more coils", "by number"],
 )
 def test_a_separate_measurement_is_matched_by_label(own, order, theirs):
-    expected = (scan := make_2d()).run()
-    mix_channels(noise := make_2d(), np.eye(4)[order])
+    scan = make_2d()
+    expected = scan.run()
+    noise = make_2d()
+    mix_channels(noise, np.eye(4)[order])
     scan.system, noise.system, scan.noise = labels(*own), labels(*theirs), []
     output = scan.run(context=measured(noise))
     assert_same(output, expected)
@@ -167,7 +173,8 @@ def test_whitened_data(oversampled, bandwidth, level, dwell):
 
 @pytest.mark.parametrize("size", [1e-5, 30])
 def test_data_that_was_passed_on_unwhitened(size):
-    mix_channels(scan := make_2d(LARGE), size * np.eye(4))
+    scan = make_2d(LARGE)
+    mix_channels(scan, size * np.eye(4))
     assert scan.run(chain="exact_grappa_whitened").attribute("NoiseSource") == "prescan"
     scan.noise = []
     output = scan.run(chain="exact_grappa_whitened")
@@ -230,7 +237,8 @@ def test_without_a_prescan_the_maps_say_so(planes, source, words):
 @pytest.mark.parametrize("source", ["auto", "mad"])
 def test_the_estimates_have_the_right_level_in_other_forms(form, source):
     """The object is faint, so that only the scale counts. Single voxels scatter at this size."""
-    form(scan := make_scan((16, 40, 48), signal=2))
+    scan = make_scan((16, 40, 48), signal=2)
+    form(scan)
     noise, _ = stated_over_true(scan.xml(), scan.lines, scan.covariance, noise_source=source)
     assert noise.mean() == pytest.approx(1, abs=0.05)
     assert not noted(scan.run(), CONTRADICTION)

@@ -1,9 +1,17 @@
-"""The noise in the x planes that hold no object, inside the image or in the oversampled margins.
+"""Estimate the noise from the planes that hold no object.
 
-An object puts most of its signal into the central lines, and noise does not. So a plane is empty
-if its central lines are hardly stronger than its outer ones, and those are then pure noise.
+A *plane* is all the data at one x, after the FFT along the readout. Empty planes lie beside the
+object, or in the *margins* that an oversampled readout has outside the image. They give the
+covariance of a scan without a prescan (`estimate.py`), and test that of a scan with one
+(`check.py`).
+
+An object puts most of its signal into the central lines, and noise does not. So a plane is empty if
+its central lines are hardly stronger than its outer ones, and those outer lines are then pure
+noise. Several choices of empty planes are tried in turn. The first is used whose noise has one
+level throughout, and is not contradicted by the data in the middle of the image.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,173 +19,214 @@ import scipy.linalg
 
 from exact_grappa.core.arrays import Bools, Complexes, Reals, centred, ratio, signal_covariance
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.covariance.mad import readout_share
+from exact_grappa.core.covariance.line_samples import (
+    LEAST_OUTWARD_LINES,
+    line_variances,
+    outward_sample,
+)
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.covariance.profile import smooth_spectrum
+from exact_grappa.core.covariance.readout_band import WHOLE_BAND, acquired_share
 from exact_grappa.core.covariance.spikes import loud_lines, white_power
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 
-_LEAST_LINES, _MOST_LINES = 12, 512
-_MOST_VALUES = 2**21
-_LEAST_SAMPLES, _LEAST_FOR_EACH_COIL = 96, 8
-_LEAST_PLANES = 3
-"""An object's two tips are points, which are as strong in every line."""
-_CENTRAL_EXCESS = (1.5, 4)
-"""Central over outer power in an empty plane. Real objects ring, so the second is tried next."""
+_LEAST_SAMPLES, _LEAST_SAMPLES_PER_COIL = 96, 8
+"""The independent samples that an estimate needs, in all and for each coil. Fewer would give a
+covariance that scatters too much, and could not show whether their level is even."""
+_LEAST_EMPTY_PLANES = 3
+"""Two would not do: an object's two tips are points, which are equally strong in every line."""
+_MOST_CENTRAL_EXCESS = (1.5, 4)
+"""The limits on central over outer power in an empty plane. The first is strict. A real object
+rings into the planes beside it, so the second is tried if the first gives no estimate."""
 _FLAT_BAND = 0.29
-"""In cycles per sample. A Siemens receiver's filter begins to fall here."""
-_TOLERANCE = 0.04
-"""Of the power, beyond chance."""
+"""The frequency, in cycles per sample, at which a Siemens receiver's filter begins to fall."""
+_LEVEL_TOLERANCE = 0.04
+"""By what share the power may vary across planes or lines, beyond chance. It is 2 % of the map."""
 _ROUNDING = 1e-11
+"""Outer lines with less than this share of the strongest plane's power hold only the rounding of
+complex64. Their plane has no noise to measure, as in margins that a converter filled with zeros."""
+_TOO_WEAK, _TOO_STRONG = 0.5, 1.3
+"""The power in the middle of the image, relative to an estimate and beyond chance, that contradicts
+the estimate."""
+_MOST_WEAK_SPREAD = 1.2
+"""The ratio of power, beyond chance, within which weak components are of one level, like noise."""
 
 
 @dataclass(frozen=True, eq=False)
 class Readouts:
-    """Some lines over the whole readout, the oversampled margins included."""
+    """A choice of a volume's lines over the whole readout, the oversampled margins included.
+
+    Attributes:
+        lines: The lines, with more planes than the image and the same centre along x. Their (z, y)
+            positions may count from any origin.
+        variance: (line,): the noise variance of each line in one plane, in units of the covariance
+            of one sample.
+    """
 
     lines: Lines
-    """Their positions may have any origin."""
     variance: Reals
-    """(line,): as in `Sampling`."""
-
-
-def _from_the_centre(lines: Lines, variance: Reals) -> Complexes:
-    """Return (x, line, coil) of equal noise, outwards from the strongest line."""
-    middle = lines.slab(slice(lines.planes // 8, None, max(1, lines.planes // 4)))
-    energy = (abs(middle).astype(float) ** 2).sum(axis=(0, 2))
-    offsets = (lines.positions - lines.positions[energy.argmax()]) / (
-        np.ptp(lines.positions, 0) + 1
-    )
-    order = np.argsort(np.hypot(*offsets.T), kind="stable")
-    order = order[energy[order] > 0]
-    most = int(np.clip(_MOST_VALUES // (lines.planes * lines.coils), 64, _MOST_LINES))
-    if len(order) > most:  # The very centre tells an object best, and the rim holds least of it.
-        rim = np.linspace(len(order) // 2, len(order) - 1, most // 2).astype(int)
-        order = order[np.unique(np.r_[: most // 8, rim])]
-    taken = np.zeros(len(variance), bool)
-    taken[order] = True
-    if not len(order):
-        return middle[:, :0]
-    samples = lines.subset(taken).slab(slice(None))[:, order.argsort().argsort()]
-    return samples / np.sqrt(variance[order, None]).astype(np.float32)
 
 
 def _central_excess(samples: Complexes) -> Reals:
-    """Return each plane's central over outer power, less chance; infinity without any noise."""
-    power, central = abs(samples).astype(float) ** 2, max(2, samples.shape[1] // 8)
-    power = ratio(power, power[:, -samples.shape[1] // 2 :].mean(axis=(0, 1))).sum(axis=2)
-    outer = power[:, -samples.shape[1] // 2 :].mean(axis=1)
-    outer[outer < _ROUNDING * power.mean(axis=1).max()] = 0
-    return ratio(power[:, :central].mean(axis=1), outer, np.inf) / (1 + 1 / np.sqrt(central))
+    """Return each plane's central over outer power, lowered by the part that chance may explain.
 
-
-def _even_noise(samples: Complexes, share: float) -> tuple[Complexes, int] | None:
-    """Return the covariance and sample count of (plane, line, coil), if they are one noise.
-
-    Both axes run outwards. A filter shows as a trend across planes, and signal as one across lines.
+    The lines of the (x, line, coil) samples run outwards. A plane without noise gets infinity.
     """
-    least = max(_LEAST_SAMPLES, _LEAST_FOR_EACH_COIL * samples.shape[2])
+    central_lines = max(2, samples.shape[1] // 8)
+    outer_half = slice(samples.shape[1] // 2, None)
+    by_coil = abs(samples).astype(float) ** 2
+    coil_levels = by_coil[:, outer_half].mean(axis=(0, 1))
+    power = ratio(by_coil, coil_levels).sum(axis=2)  # So that every coil counts equally.
+    outer = power[:, outer_half].mean(axis=1)
+    outer[outer < _ROUNDING * power.mean(axis=1).max()] = 0
+    central = power[:, :central_lines].mean(axis=1)
+    return ratio(central, outer, np.inf) / (1 + 1 / np.sqrt(central_lines))
+
+
+def _with_margins(samples: Complexes, readouts: Readouts | None) -> tuple[Complexes, Reals, Bools]:
+    """Replace the image's (x, line, coil) samples by whole readouts, if there are enough.
+
+    Returns:
+        The samples to use, the (x,) central excess of their planes, and which planes lie within
+        the image. Such a plane has the larger excess that either set of samples shows.
+    """
+    image_excess = _central_excess(samples)
+    if readouts is not None:
+        whole = outward_sample(readouts.lines, readouts.variance)
+        if whole.shape[1] >= LEAST_OUTWARD_LINES:
+            in_image = np.isin(centred(len(whole)), centred(len(samples)))
+            excess = _central_excess(whole)
+            excess[in_image] = np.maximum(excess[in_image], image_excess)
+            return whole, excess, in_image
+    return samples, image_excess, np.ones(len(samples), bool)
+
+
+def _choices_of_planes(excess: Reals, in_image: Bools, frequency: Reals) -> Iterator[Bools]:
+    """Yield the distinct sets of planes that may be empty, each (x,), in the order to try them.
+
+    The later sets leave out planes in which the receiver's filter may have lowered the noise.
+    """
+    flat = frequency <= _FLAT_BAND
+    regions = [np.ones_like(in_image), in_image | flat, in_image, flat]
+    tried = set()
+    for limit in _MOST_CENTRAL_EXCESS:
+        for region in regions:
+            empty = (excess < limit) & region
+            if empty.tobytes() not in tried:
+                tried.add(empty.tobytes())
+                yield empty
+
+
+def _is_level(means: Reals, values: float) -> bool:
+    """Say whether mean powers near 1, from `values` independent samples in all, have one level."""
+    half_error = 2 / np.sqrt(values)  # The standard error of the difference of the two halves.
+    # One mean scatters by half_error * sqrt(len(means)) / 2. This allows 1.5 times that, and more.
+    scatters = means.std() > _LEVEL_TOLERANCE + half_error * (np.sqrt(len(means)) * 0.75 + 1)
+    inner, outer = (half.mean() for half in np.array_split(means, 2))
+    has_trend = abs(inner - outer) > _LEVEL_TOLERANCE + 4 * half_error
+    return not (scatters or has_trend)
+
+
+def _level_noise(samples: Complexes, share: float) -> tuple[Complexes, int] | None:
+    """Estimate the covariance from (plane, line, coil) samples, if they hold noise of one level.
+
+    Loud planes and lines are left out first. Both axes run outwards, so a filter shows as a trend
+    across the planes, and signal as a trend across the lines.
+
+    Args:
+        samples: The outer lines of the planes that seem empty.
+        share: The number of independent samples that each one is worth.
+
+    Returns:
+        The covariance and its number of independent samples, or None.
+    """
+    least_samples = max(_LEAST_SAMPLES, _LEAST_SAMPLES_PER_COIL * samples.shape[2])
     while True:
-        if (count := samples[..., 0].size) * share < least or len(samples) < _LEAST_PLANES:
+        planes, lines, _ = samples.shape
+        count = planes * lines
+        if count * share < least_samples or planes < _LEAST_EMPTY_PLANES:
             return None
         covariance = signal_covariance(samples) / count
         power, channels = white_power(samples, covariance)
-        planes = loud_lines(power.mean(axis=1), power.shape[1] * channels)
-        lines = loud_lines(power.mean(axis=0), len(power) * channels * share)
-        if not (planes.any() or lines.any()):
+        by_plane, by_line = power.mean(axis=1), power.mean(axis=0)
+        is_loud_plane = loud_lines(by_plane, lines * channels)
+        is_loud_line = loud_lines(by_line, planes * channels * share)
+        if is_loud_plane.any():
+            samples = samples[~is_loud_plane]
+        elif is_loud_line.any():
+            samples = samples[:, ~is_loud_line]
+        else:
             break
-        samples = samples[~planes] if planes.any() else samples[:, ~lines]
-    for means in (power.mean(axis=1), power.mean(axis=0)):
-        halves = [half.mean() for half in np.array_split(means, 2)]
-        chance = 2 / np.sqrt(count * channels * share)
-        scattered = means.std() > _TOLERANCE + chance * (np.sqrt(len(means)) * 0.75 + 1)
-        if scattered or np.ptp(halves) > _TOLERANCE + 4 * chance:
-            return None
-    return covariance, round(count * share)
+    values = count * channels * share
+    if _is_level(by_plane, values) and _is_level(by_line, values):
+        return covariance, round(count * share)
+    return None
 
 
-def _contradict(samples: Complexes, covariance: Complexes, count: int) -> bool:
-    """Say whether (..., coil) samples with an object in them clearly have other noise than that.
+def _contradicts(object_samples: Complexes, covariance: Complexes, count: int) -> bool:
+    """Say whether (..., coil) samples with an object in them clearly have other noise.
 
-    Signal only adds, so no component may be weaker. It fills them unevenly, so more noise shows as
-    weak components of one level.
+    They are compared, by generalized eigenvalues, with a `covariance` from `count` samples. Signal
+    only adds, so no component may be much weaker than 1. Signal also fills the components unevenly,
+    so weak components of one level above 1 show stronger noise.
     """
-    forward = Prewhitening.of(covariance).forward
-    seen = signal_covariance(samples) / samples[..., 0].size
-    values = scipy.linalg.eigvalsh(*(forward @ c @ forward.conj().T for c in (seen, covariance)))
-    weak = values[: max(2, len(values) // 2)]
-    slack = 1 + np.sqrt(len(values) / count) + np.sqrt(len(values) / samples[..., 0].size)
-    level = weak[-1] < 1.2 * slack**2 * weak[0]
-    return bool(weak[0] * slack**2 < 0.5 or (level and min(weak[0] * slack, weak.mean()) > 1.3))
+    object_count = object_samples[..., 0].size
+    object_covariance = signal_covariance(object_samples) / object_count
+    whiten = Prewhitening.of(covariance).forward
+    power = scipy.linalg.eigvalsh(
+        whiten @ object_covariance @ whiten.conj().T, whiten @ covariance @ whiten.conj().T
+    )
+    channels = len(power)
+    weak = power[: max(2, channels // 2)]
+    # The eigenvalues of a sample covariance spread by about this factor, squared, to either side.
+    slack = 1 + np.sqrt(channels / count) + np.sqrt(channels / object_count)
+    is_weaker = weak[0] * slack**2 < _TOO_WEAK
+    is_level = weak[-1] < _MOST_WEAK_SPREAD * slack**2 * weak[0]
+    is_stronger = is_level and min(weak[0] * slack, weak.mean()) > _TOO_STRONG
+    return bool(is_weaker or is_stronger)
 
 
 def background_noise(
     lines: Lines,
     sampling: Sampling,
-    band: tuple[float, float] = (-0.5, 0.5),
+    band: tuple[float, float] = WHOLE_BAND,
     readouts: Readouts | None = None,
     profile: Reals | None = None,
 ) -> Noise | None:
-    """Return the noise of the empty planes, or None if there are too few that surely are.
+    """Estimate the noise from the planes of a volume that hold no object.
 
-    `band` is as for `estimate_covariance`. A known (x,) `profile` is divided out.
+    Args:
+        lines: The acquired lines of the volume.
+        sampling: The volume's sampling, which says how noisy each line is.
+        band: The lowest and the highest acquired kx, in cycles per plane.
+        readouts: Lines of the same volume that still have their oversampled margins, if it has any.
+        profile: (x,): a known factor on the noise power in each plane, which is divided out.
+
+    Returns:
+        The noise, without a profile. None if too few planes are surely empty.
     """
-    if lines.planes < 4:
+    if lines.planes <= _LEAST_EMPTY_PLANES:
         return None
-    samples = _from_the_centre(lines, sampling.variance[tuple(lines.positions.T)])
-    if samples.shape[1] < _LEAST_LINES:
+    samples = outward_sample(lines, line_variances(lines, sampling))
+    if samples.shape[1] < LEAST_OUTWARD_LINES:
         return None
-    excess, inside = _central_excess(samples), np.ones(lines.planes, bool)
-    wide = _from_the_centre(readouts.lines, readouts.variance) if readouts else None
-    if wide is not None and wide.shape[1] >= _LEAST_LINES:
-        inside = np.isin(centred(len(wide)), centred(lines.planes))
-        samples, own, excess = wide, excess, _central_excess(wide)
-        excess[inside] = np.maximum(excess[inside], own)
+    samples, excess, in_image = _with_margins(samples, readouts)
+    x = centred(len(samples))
     if profile is not None:
-        gain = np.interp(centred(len(samples)), centred(lines.planes), profile)
+        gain = np.interp(x, centred(lines.planes), profile)
         samples = samples / np.sqrt(gain).astype(np.float32)[:, None, None]
 
-    frequency = abs(centred(len(samples))) / len(samples)
-    order, outer = np.argsort(frequency, kind="stable"), samples[:, samples.shape[1] // 4 :]
-    middle = outer[inside & (frequency <= 0.25), outer.shape[1] // 2 :]
-    # With a short echo, neighbouring planes share their noise.
-    share = readout_share(lines.planes, band)
-    regions: list[Bools] = [inside | True, inside | (frequency <= _FLAT_BAND), inside]
-    regions.append(frequency <= _FLAT_BAND)
-    choices = [(excess < most) & region for most in _CENTRAL_EXCESS for region in regions]
-    for empty in {choice.tobytes(): choice for choice in choices}.values():
-        found = _even_noise(outer[order[empty[order]]], share)
-        if found and not _contradict(middle, *found):
-            return Noise(found[0], "background", found[1])
+    frequency = abs(x) / len(x)  # In cycles per sample.
+    planes_outwards = np.argsort(frequency, kind="stable")
+    outer_lines = samples[:, samples.shape[1] // 4 :]
+    middle_of_image = outer_lines[in_image & (frequency <= 0.25), outer_lines.shape[1] // 2 :]
+    share = acquired_share(lines.planes, band)
+    for empty in _choices_of_planes(excess, in_image, frequency):
+        empty_planes = planes_outwards[empty[planes_outwards]]
+        estimate = _level_noise(outer_lines[empty_planes], share)
+        if estimate is None:
+            continue
+        covariance, count = estimate
+        if not _contradicts(middle_of_image, covariance, count):
+            return Noise(covariance, "background", count)
     return None
-
-
-def roll_off(lines: Lines, sampling: Sampling) -> Reals | None:
-    """Return the receiver's (x,) profile, if the data's noise clearly falls at both ends.
-
-    It does in a real scan without oversampling. The noise is read from the coil components that
-    have the least signal, provided that they are as strong in the outer lines as further in.
-    """
-    samples = _from_the_centre(lines, sampling.variance[tuple(lines.positions.T)])
-    if samples.shape[1] < _LEAST_LINES:
-        return None
-    central, inner, *outer = np.array_split(samples, 4, axis=1)
-    if not (covariance := signal_covariance(central)).any():
-        return None
-    values, vectors = np.linalg.eigh(covariance)
-    live = vectors[:, values > _ROUNDING * values[-1]]  # Without dead or copied channels.
-    weak = live[:, : max(1, live.shape[1] // 2)].conj()
-    near, middling, far = ((abs(part @ weak) ** 2).mean(axis=2) for part in (inner, *outer))
-    frequency, power = centred(lines.planes) / lines.planes, np.hstack([middling, far])
-    middle = abs(frequency) <= 0.25
-    if not 0 < near[middle].mean() < 1.2 * far[middle].mean():
-        return None
-    smooth = smooth_spectrum(frequency, power.mean(axis=1), power.shape[1] * weak.shape[1])
-    if smooth is None:
-        return None
-    level = np.interp(frequency, *smooth)
-    profile = np.exp(np.where(middle, 0, np.minimum(0, level - np.median(level[middle]))))
-    # A deeper fall is the object's end: a filter leaves a tenth or more, and is nearly symmetric.
-    ends = profile[[0, -1]]
-    return profile if profile.min() > 0.05 and ends.max() < min(0.7, 2 * ends.min()) else None

@@ -1,4 +1,10 @@
-"""How the noise of a line is correlated along x, where the readout is no plain FFT."""
+"""How the noise of a line is correlated along x, where the readout is more than a plain FFT.
+
+The FFT of white noise is white. Regridding, a filter along the readout and an asymmetric echo all
+make neighbouring *planes*, the positions along x, share their noise. The noise map and g do not
+depend on that. The covariance between voxels and the noise of a region's mean do, and so does the
+synthetic noise of pseudo-replicas.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,31 +16,52 @@ from exact_grappa.core.coils.prewhitening import square_root
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """E[n(x) conj(n(x'))] of each line, over the standard deviations of the two planes."""
+    """The correlation of each line's noise: E[n(x) conj(n(x'))] over both standard deviations.
+
+    A line's own matrix is P M P^H. M is `matrix`, or its conjugate for a mirrored line, and P is
+    the diagonal matrix of exp(i phase).
+
+    Attributes:
+        matrix: (x, x), Hermitian, with ones on its diagonal.
+        mirrored: (z, y): the lines that ran through k-space the other way, as every second line of
+            EPI does. None means that no line did.
+        phase: (z, y, x): the phase in radians that each line was given afterwards, as by ghost
+            correction. None means no phase.
+    """
 
     matrix: Complexes
-    """(x, x), Hermitian, with ones on its diagonal."""
     mirrored: Bools | None = None
-    """(z, y): the lines that ran through k-space the other way, and so have its conjugate."""
     phase: Reals | None = None
-    """(z, y, x): the phase that each line was then given, as by ghost correction."""
 
     def applied(self, values: Complexes, positions: Ints, planes: Ints | None = None) -> Complexes:
-        """Multiply the lines at (line, 2) `positions` by their matrices, giving (x, line, coil).
+        """Multiply each line along x by its own matrix.
 
-        `values` is (plane, line, coil), and the lines are zero outside those `planes`.
+        Args:
+            values: (plane, line, coil). The result has the same precision.
+            positions: (line, 2): the (z, y) of the lines.
+            planes: (plane,): the x that `values` has, if it lacks some. It is zero at the others.
+
+        Returns:
+            (x, line, coil), at every x.
         """
-        given = np.arange(len(self.matrix)) if planes is None else planes
-        at = tuple(positions.T)
-        turn = np.ones((len(self.matrix), 1, 1), values.dtype)
-        if self.phase is not None:
-            turn = np.exp(1j * self.phase[at].T.astype(float)).astype(values.dtype)[..., None]
-        matrix, values = self.matrix[:, given].astype(values.dtype), values * turn[given].conj()
+        if planes is None:
+            planes = np.arange(len(self.matrix))
+        z, y = positions.T
+        if self.phase is None:
+            phase_factors = np.ones((len(self.matrix), 1, 1), values.dtype)
+        else:
+            phase = self.phase[z, y].T.astype(float)
+            phase_factors = np.exp(1j * phase).astype(values.dtype)[..., None]
+
+        matrix = self.matrix[:, planes].astype(values.dtype)
+        values = values * phase_factors[planes].conj()
         result = np.tensordot(matrix, values, 1)
-        if self.mirrored is not None and (other := self.mirrored[at]).any():
-            result[:, other] = np.tensordot(matrix.conj(), values[:, other], 1)
-        return result * turn
+        if self.mirrored is not None:
+            mirrored = self.mirrored[z, y]
+            if mirrored.any():
+                result[:, mirrored] = np.tensordot(matrix.conj(), values[:, mirrored], 1)
+        return result * phase_factors
 
     def root(self) -> "Correlation":
-        """Return what gives white noise this correlation."""
+        """Return the matrix square root, whose `applied` gives white noise this correlation."""
         return replace(self, matrix=square_root(self.matrix))

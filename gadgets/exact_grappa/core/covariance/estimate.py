@@ -1,50 +1,75 @@
-"""The noise of a scan that has no prescan."""
+"""Estimate the noise of a scan that has no noise measurement, from its imaging data.
+
+The better estimate comes from the *planes*, the positions along x, that hold no object
+(`background.py`). If there are too few of them, the wavelet MAD serves instead (`mad.py`). Either
+may need the fall of the receiver's filter along x to be divided out first (`roll_off.py`).
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from exact_grappa.core.arrays import Complexes, Reals
-from exact_grappa.core.covariance.background import Readouts, background_noise, roll_off
-from exact_grappa.core.covariance.check import distinct_channels
+from exact_grappa.core.covariance.background import Readouts, background_noise
+from exact_grappa.core.covariance.line_samples import distinct_channels
 from exact_grappa.core.covariance.mad import estimate_covariance
 from exact_grappa.core.covariance.noise import Noise
+from exact_grappa.core.covariance.readout_band import WHOLE_BAND
+from exact_grappa.core.covariance.roll_off import roll_off
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 
 
-def _mad(
+def _mad_noise(
     lines: Lines,
     sampling: Sampling,
     band: tuple[float, float],
     profile: Reals | None,
     correlation: Complexes | None,
 ) -> Noise:
-    if profile is not None:  # The MAD would take the roll-off for the quiet places.
+    """Return the wavelet MAD's estimate, allowing for a known (x,) profile and for bad channels."""
+    if profile is not None:  # The MAD would take the roll-off for the places without edges.
         gain = np.sqrt(profile).astype(np.float32)[:, None, None]
         lines = Lines(lines.positions, tuple(piece / gain for piece in lines.pieces))
-    # The MAD's floor would make a dead or duplicated channel look like a very quiet one.
+    # The MAD's floor on the eigenvalues would make a dead or duplicated channel look like a very
+    # quiet one. So its estimate is projected onto the distinct signals.
     signals = distinct_channels(lines)
-    live = (signals / signals.sum(axis=0)) @ signals.T
+    projection = (signals / signals.sum(axis=0)) @ signals.T
     covariance = estimate_covariance(lines, sampling, band, correlation)
-    return Noise(live @ covariance @ live, "mad", profile=profile)
+    return Noise(projection @ covariance @ projection, "mad", profile=profile)
 
 
 def noise_from_data(
     lines: Lines,
     sampling: Sampling,
-    band: tuple[float, float] = (-0.5, 0.5),
+    band: tuple[float, float] = WHOLE_BAND,
     readouts: Readouts | None = None,
     force_mad: bool = False,
     correlation: Complexes | None = None,
 ) -> Noise:
-    """Return the noise of the empty planes, or else the wavelet MAD's.
+    """Estimate the noise from the planes that hold no object, or else by the wavelet MAD.
 
-    `correlation` is (x, x), where the readout gives the planes one.
+    Args:
+        lines: The acquired lines of one volume.
+        sampling: The volume's sampling, which says how noisy each line is.
+        band: The lowest and the highest acquired kx, in cycles per plane.
+        readouts: Lines of the same volume that still have their oversampled margins, if it has any.
+        force_mad: Whether to use the wavelet MAD even if there are empty planes.
+        correlation: (x, x): the correlation of the noise along x, as after regridding. Without it,
+            the noise is taken as white within the band. Only the MAD uses it.
+
+    Returns:
+        The noise, whose `source` is "background" or "mad".
+
+    Raises:
+        ExactGrappaError: If the scan is too small for either estimate.
     """
-    profile, found = None, background_noise(lines, sampling, band, readouts)
-    if not found and (profile := roll_off(lines, sampling)) is not None:
-        found = background_noise(lines, sampling, band, readouts, profile)
-    if found and not force_mad:
-        return replace(found, profile=profile)
-    return _mad(lines, sampling, band, profile, correlation)
+    profile = None
+    background = background_noise(lines, sampling, band, readouts)
+    if background is None:  # The receiver's filter may have made the empty planes unequal.
+        profile = roll_off(lines, sampling)
+        if profile is not None:
+            background = background_noise(lines, sampling, band, readouts, profile)
+    if background is None or force_mad:
+        return _mad_noise(lines, sampling, band, profile, correlation)
+    return replace(background, profile=profile)

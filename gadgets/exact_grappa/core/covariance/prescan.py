@@ -1,9 +1,17 @@
-"""The noise from a prescan: its covariance and its spectrum, in the band that the image keeps.
+"""The noise covariance from a prescan: lines that were acquired without excitation.
+
+This is the best source of the covariance, and is used whenever a scan has one. The steps are:
+
+1. Leave out copied lines, lines of zeros, spikes and bursts, and subtract a DC offset.
+2. Keep the band of the readout that the image keeps. The receiver's filter lowers the noise in the
+   oversampled margins, which would otherwise bias the covariance.
+3. If the filter droops within that band too, divide it out, and keep it as a profile along x.
+4. Take the sample covariance.
 
 Each remedy acts only on significant evidence, so a clean, white prescan gives its plain covariance.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,73 +25,125 @@ from exact_grappa.core.covariance.profile import smooth_spectrum
 from exact_grappa.core.covariance.spikes import clean_samples, has_offset, white_power
 
 _SHORT = 10
-"""Samples for each coil below which single voxels of the maps are off by several percent."""
+"""A prescan with fewer samples than this for each coil gets a warning. Single voxels of the maps
+are then off by several percent."""
+_SCATTER_PERCENT = 60
+"""That warning puts the maps' scatter at this many percent over sqrt(samples - coils). It is a
+little above the 50 of a standard deviation that is estimated from as many complex samples."""
 _LEAST_GAIN = 0.25
-"""Where the filter passes less power, it is too steep to be divided out."""
+"""Frequencies at which the filter passes less than this share of the power do not count towards
+the covariance. The filter is too steep there to be divided out."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Band:
-    """The spectra of some lines of one length."""
+class _Spectra:
+    """Noise lines of one length, in the band that the image keeps.
 
-    spectra: Complexes
-    """(line, bin, coil), in the order of the image's planes."""
+    Attributes:
+        values: (line, bin, coil): their FFT, with the bins in the order of the image's x.
+        frequencies: (bin,), in cycles per sample.
+        count: The number of independent samples of each coil.
+        products: (coil, coil): the sum of n n^H. Over `count`, it is the covariance.
+        left_out: The number of samples that spikes and bursts have cost.
+    """
+
+    values: Complexes
     frequencies: Reals
-    """(bin,), in cycles per sample."""
     count: float
-    """The independent samples in it, for each coil."""
-    scatter: Complexes
-    """(coil, coil): the sum of their products."""
-    spiked: int
-    """The samples that were left out."""
-
-    @classmethod
-    def of(cls, lines: Complexes, passband: float) -> "_Band":
-        """Take (line, sample, coil) noise, which is overwritten."""
-        length, clean = lines.shape[1], clean_samples(lines)
-        spiked, left = int((~clean).sum()), clean.any(axis=1)
-        if spiked:
-            lines, clean = lines[left], clean[left]
-            lines[~clean] = 0
-        bins = centred(max(1, round(length * passband)))
-
-        def band(spent: int) -> _Band:
-            spectra = scipy.fft.ifft(lines, axis=1, norm="ortho")[:, bins]
-            count = clean.sum() * len(bins) / length - spent
-            return cls(spectra, bins / length, count, signal_covariance(spectra), spiked)
-
-        whole, mean = band(0), lines.sum(axis=(0, 1), dtype=complex) / clean.sum()
-        if whole.scatter.any() and has_offset(
-            mean, int(clean.sum()), whole.scatter / whole.count, round(whole.count)
-        ):
-            lines[clean] -= mean
-            return band(1)
-        return whole
-
-    def flattened(self, gain: Reals) -> tuple[Complexes, float]:
-        """Return `scatter` and `count` without a filter of (bin,) power `gain`."""
-        kept = gain >= _LEAST_GAIN
-        spectra = self.spectra[:, kept] / np.sqrt(gain[kept, None]).astype(np.float32)
-        return signal_covariance(spectra), self.count * kept.mean()
+    products: Complexes
+    left_out: int
 
 
-def _distinct(block: Complexes) -> Complexes:
-    """Return the lines that are neither zero nor a copy, as (line, sample, coil) complex64."""
-    rows = {hash(line.tobytes()): row for row, line in enumerate(block) if line.any()}
-    return np.ascontiguousarray(block[sorted(rows.values())].swapaxes(1, 2), np.complex64)
+@dataclass(frozen=True, eq=False)
+class _ReceiverFilter:
+    """The smoothed logarithm of the noise power at a few frequencies, in cycles per sample."""
+
+    frequencies: Reals
+    log_gain: Reals
+    is_periodic: bool
+    """Whether the receiver's whole band was measured, so that its two ends meet."""
+
+    def gain(self, frequencies: Reals) -> Reals:
+        """Return the factor on the noise power, which is about 1 in the middle of the band."""
+        period = 1 if self.is_periodic else None
+        return np.exp(np.interp(frequencies, self.frequencies, self.log_gain, period=period))
 
 
-def _filter(band: _Band, periodic: bool) -> Callable[[Reals], Reals] | None:
-    """Return the power gain by frequency, about 1 in the middle, unless the band may be flat."""
-    if not band.scatter.any() or band.count <= len(band.scatter):
+def _distinct_lines(block: Complexes) -> Complexes:
+    """Copy the lines that are neither zeros nor repeats, as (line, sample, coil) complex64."""
+    row_by_content = {hash(line.tobytes()): row for row, line in enumerate(block) if line.any()}
+    rows = sorted(row_by_content.values())
+    return np.ascontiguousarray(block[rows].swapaxes(1, 2), np.complex64)
+
+
+def _cleaned_spectra(lines: Complexes, passband: float) -> _Spectra:
+    """Remove spikes and any offset from (line, sample, coil) noise, which is overwritten."""
+    length = lines.shape[1]
+    clean = clean_samples(lines)
+    left_out = int((~clean).sum())
+    if left_out > 0:
+        has_clean_samples = clean.any(axis=1)
+        lines, clean = lines[has_clean_samples], clean[has_clean_samples]
+        lines[~clean] = 0
+    bins = centred(max(1, round(length * passband)))
+
+    def transformed(count: float) -> _Spectra:
+        values = scipy.fft.ifft(lines, axis=1, norm="ortho")[:, bins]
+        return _Spectra(values, bins / length, count, signal_covariance(values), left_out)
+
+    spectra = transformed(clean.sum() * len(bins) / length)
+    if not spectra.products.any():
+        return spectra
+    mean = lines.sum(axis=(0, 1), dtype=complex) / clean.sum()
+    if not has_offset(
+        mean, int(clean.sum()), spectra.products / spectra.count, round(spectra.count)
+    ):
+        return spectra
+    lines[clean] -= mean
+    return transformed(spectra.count - 1)  # Estimating the mean costs one sample.
+
+
+def _receiver_filter(spectra: _Spectra, is_periodic: bool) -> _ReceiverFilter | None:
+    """Return the filter that all coils share, or None if the band may be flat."""
+    coils = len(spectra.products)
+    if not spectra.products.any() or spectra.count <= coils:
         return None
-    power, channels = white_power(band.spectra, band.scatter / band.count)
-    smooth = smooth_spectrum(band.frequencies, power.mean(axis=0), len(power) * channels)
+    power, channels = white_power(spectra.values, spectra.products / spectra.count)
+    smooth = smooth_spectrum(spectra.frequencies, power.mean(axis=0), len(power) * channels)
     if smooth is None:
         return None
-    known, level = smooth
-    level = level - np.median(level[abs(known) <= np.median(abs(known))])
-    return lambda at: np.exp(np.interp(at, known, level, period=1 if periodic else None))
+    frequencies, log_power = smooth
+    middle_half = abs(frequencies) <= np.median(abs(frequencies))
+    return _ReceiverFilter(frequencies, log_power - np.median(log_power[middle_half]), is_periodic)
+
+
+def _unfiltered_sums(
+    spectra: _Spectra, receiver: _ReceiverFilter | None
+) -> tuple[Complexes, float]:
+    """Return the sum of n n^H and its count of samples, with the filter divided out."""
+    if receiver is None:
+        return spectra.products, spectra.count
+    gain = receiver.gain(spectra.frequencies)
+    usable = gain >= _LEAST_GAIN
+    flat = spectra.values[:, usable] / np.sqrt(gain[usable, None]).astype(np.float32)
+    return signal_covariance(flat), spectra.count * usable.mean()
+
+
+def _report_doubts(samples: int, coils: int, left_out: int, report: Report) -> None:
+    """Warn of spikes, and of a prescan that is short."""
+    if left_out > 0:
+        text = (
+            f"the noise prescan has spikes, and {left_out} of its samples are left out; the maps "
+            "do not describe spikes in the image"
+        )
+        report(warning("prescan-spikes", text))
+    if samples < _SHORT * coils:
+        percent = _SCATTER_PERCENT / (samples - coils) ** 0.5
+        text = (
+            f"the noise prescan is short ({samples} samples for {coils} coils): the maps are "
+            f"corrected for its bias, but remain uncertain by about {percent:.0f} %"
+        )
+        report(warning("prescan-short", text))
 
 
 def prescan_noise(
@@ -92,39 +152,42 @@ def prescan_noise(
     passband: float = 1,
     report: Report = lambda _: None,
 ) -> Noise | None:
-    """Return the noise of (line, coil, sample) blocks, or None if they hold only zeros.
+    """Estimate the noise from the lines of a prescan.
 
-    The image has `planes` along x, which are the share `passband` of the receiver's band.
+    Args:
+        blocks: The noise lines, each block (line, coil, sample). Blocks may differ in the length
+            of their lines, but must have been scaled to the same dwell time.
+        planes: The size of the image along x, for the profile of the receiver's filter.
+        passband: The share of the receiver's band that the image keeps: 0.5 with twofold
+            oversampling.
+        report: Is told the warnings.
+
+    Returns:
+        The noise, or None if the lines hold only zeros.
+
+    Raises:
+        ExactGrappaError: If there are no more samples than coils.
     """
-    bands = [_Band.of(lines, passband) for lines in map(_distinct, blocks) if len(lines)]
-    gain = _filter(max(bands, key=lambda band: band.count), passband == 1) if bands else None
-    sums = [b.flattened(gain(b.frequencies)) if gain else (b.scatter, b.count) for b in bands]
-    scatter, count = np.sum([each for each, _ in sums], axis=0), sum(each for _, each in sums)
-    if not scatter.any():
+    all_spectra = [
+        _cleaned_spectra(lines, passband) for lines in map(_distinct_lines, blocks) if len(lines)
+    ]
+    receiver = None
+    if all_spectra:
+        longest = max(all_spectra, key=lambda spectra: spectra.count)
+        receiver = _receiver_filter(longest, is_periodic=passband == 1)
+    sums = [_unfiltered_sums(spectra, receiver) for spectra in all_spectra]
+    products = np.sum([block_products for block_products, _ in sums], axis=0)
+    count = sum(block_count for _, block_count in sums)
+    if not products.any():
         report(warning("prescan-zeros", "the noise lines hold only zeros"))
         return None
-    samples, coils = round(count), len(scatter)
+
+    samples, coils = round(count), len(products)
     if samples <= coils:
         raise ExactGrappaError(
             f"the noise prescan has {samples} samples in the image's band, too few for "
             f"{coils} coils; acquire a longer one, or set noise_source=mad"
         )
-    if spiked := sum(band.spiked for band in bands):
-        report(
-            warning(
-                "prescan-spikes",
-                f"the noise prescan has spikes, and {spiked} of its samples are left out; the maps do "
-                "not describe spikes in the image",
-            )
-        )
-    if samples < _SHORT * coils:
-        report(
-            warning(
-                "prescan-short",
-                f"the noise prescan is short ({samples} samples for {coils} coils): the maps are "
-                f"corrected for its bias, but remain uncertain by about "
-                f"{60 / (samples - coils) ** 0.5:.0f} %",
-            )
-        )
-    profile = gain(centred(planes) / planes * passband) if gain else None
-    return Noise(scatter / count, "prescan", samples, profile)
+    _report_doubts(samples, coils, sum(spectra.left_out for spectra in all_spectra), report)
+    profile = None if receiver is None else receiver.gain(centred(planes) / planes * passband)
+    return Noise(products / count, "prescan", samples, profile)
