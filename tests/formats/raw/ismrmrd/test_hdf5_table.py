@@ -53,24 +53,30 @@ def record(value, offsets=(0, 340, 356)):
 
 
 @pytest.mark.parametrize(
-    ("options", "direct"),
+    "options",
     [
-        ({"chunks": (1,)}, True),
-        ({"chunks": (7,), "dtype": record("f4", (0, 344, 360))}, True),
-        ({"chunks": (50,), "file": {"libver": "latest"}}, True),
-        ({}, False),
-        ({"compression": "gzip"}, False),
-        ({"chunks": (7,), "dtype": record("f8")}, False),
-        ({"chunks": (7,), "file": {"userblock_size": 512}}, False),
+        {"chunks": (1,)},
+        {"chunks": (7,), "dtype": record("f4", (0, 344, 360))},
+        {"chunks": (50,), "file": {"libver": "latest"}},
+        {},
+        {"compression": "gzip"},
+        {"chunks": (7,), "dtype": record("f8")},
+        {"chunks": (7,), "file": {"userblock_size": 512}},
     ],
 )
-def test_every_layout_gives_the_lines(tmp_path, monkeypatch, options, direct):
+def test_every_layout_gives_the_lines(tmp_path, monkeypatch, options):
     scan = varied()
     path = write(scan, tmp_path / "a.h5", **options)
     monkeypatch.setattr(hdf5_table, "_BATCH_BYTES", 2**19)
-    if direct:
-        monkeypatch.delattr(hdf5_table.Column, "of")
     assert read(path) == [line.to_bytes() for line in scan.lines]
+
+
+def test_batches_of_long_lines_keep_to_their_size(tmp_path, monkeypatch):
+    scan = make_2d()
+    scan.lines = [changed(scan.lines[0], np.ones((4, 1024), np.complex64))] * 100
+    monkeypatch.setattr(hdf5_table, "_BATCH_BYTES", 20 * scan.lines[0].data.nbytes)
+    with open_scan(write(scan, tmp_path / "a.h5")) as opened:
+        assert [len(block) for block in opened.blocks] == [16, 20, 20, 20, 20, 4]
 
 
 def test_a_damaged_heap_is_refused(tmp_path):

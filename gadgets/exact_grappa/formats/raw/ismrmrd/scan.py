@@ -7,16 +7,13 @@ from pathlib import Path
 
 import h5py
 import ismrmrd
-import numpy as np
-from ismrmrd.hdf5 import acquisition_header_dtype
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.formats.raw.foreign import SIGNATURE_BYTES, refuse_foreign
-from exact_grappa.formats.raw.ismrmrd.hdf5_table import Batch, batches
+from exact_grappa.formats.raw.ismrmrd.hdf5_table import read_blocks
 from exact_grappa.formats.raw.ismrmrd.scan_groups import Measurement, find_scan
 from exact_grappa.mrd import flags, wire
-from exact_grappa.mrd.acquisition import check_line_size
-from exact_grappa.mrd.block import HEAD_BYTES, Block, Message, block_rows, singly
+from exact_grappa.mrd.block import Message, singly
 from exact_grappa.mrd.header import ScanHeader, parse_header
 from exact_grappa.mrd.prescan import Prescan
 
@@ -39,35 +36,9 @@ def reading_hdf5(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _block(batch: Batch, rows: slice) -> Block:
-    heads = batch.heads[rows.start * HEAD_BYTES : rows.stop * HEAD_BYTES]
-    head = ismrmrd.AcquisitionHeader.from_buffer_copy(heads)
-    check_line_size(head)
-    lines, coils, samples = rows.stop - rows.start, head.active_channels, head.number_of_samples
-    if (length := batch.data.lengths[rows.start]) != 2 * coils * samples:
-        raise ExactGrappaError(
-            f"a line holds {length // 2} samples, but its header says {coils} x {samples}"
-        )
-    if batch.traj.lengths[rows.start] != samples * (columns := head.trajectory_dimensions):
-        stripped = np.frombuffer(heads, acquisition_header_dtype).copy()
-        stripped["trajectory_dimensions"] = columns = 0
-        heads = stripped.tobytes()
-    return Block(
-        heads,
-        batch.data.take(rows, length).view(np.complex64).reshape(lines, coils, samples),
-        batch.traj.take(rows, samples * columns).reshape(lines, samples, columns),
-    )
-
-
-def _blocks(table: h5py.Dataset) -> Iterator[Block]:
-    for batch in batches(table):
-        for rows in block_rows(batch.heads, batch.data.lengths, batch.traj.lengths):
-            yield _block(batch, rows)
-
-
 def _noise_lines(noise: Measurement, scan: ScanHeader) -> Iterator[ismrmrd.Acquisition]:
     """Yield another measurement's noise lines as the scan's own, with the coils in its order."""
-    prescan = Prescan.read(noise.header, singly(_blocks(noise.table)))
+    prescan = Prescan.read(noise.header, singly(read_blocks(noise.table)))
     if not scan.coil_labels or scan.coil_labels == noise.header.coil_labels:
         yield from prescan.acquisitions
         return
@@ -81,7 +52,7 @@ def _noise_lines(noise: Measurement, scan: ScanHeader) -> Iterator[ismrmrd.Acqui
 
 def _hdf5_messages(path: Path, scan: Measurement, noise: Measurement | None) -> Iterator[Message]:
     with reading_hdf5(path):
-        blocks = _blocks(scan.table)
+        blocks = read_blocks(scan.table)
         if noise:
             yield from _noise_lines(noise, scan.header)
             blocks = (block for block in blocks if not block.head().flags & flags.NOISE)
