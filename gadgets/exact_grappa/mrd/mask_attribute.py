@@ -1,39 +1,57 @@
-"""The sampling mask as one short attribute of the maps. See docs/reference/output.md."""
+"""The sampling mask as one short attribute of the maps, so that a result can show its sampling.
+
+The `gfactor` gadget writes the attribute, and the report reads it back. Its value is `YxZ:`,
+followed by two (z, y) arrays as bits, deflated and in base64. The first array is the mask of the
+acquired lines. The second is the support: the lines that the scan covers, acquired or filled.
+docs/reference/output.md describes the format for users.
+"""
 
 import base64
 import re
 import zlib
 from contextlib import suppress
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.common.store import STORE
+from exact_grappa.core.arrays import Bools
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.mrd.images import PREFIX
 
 MASK = "Mask"
-_MOST_LINES = 2**24
-_known: WeakKeyDictionary[Sampling, dict[str, str]] = WeakKeyDictionary()
+"""The attribute's name, without the prefix that all of this package's attributes share."""
+
+_VALUE = re.compile(r"(?P<y>[1-9]\d{0,5})x(?P<z>[1-9]\d{0,5}):(?P<bits>.*)")
+_MOST_INFLATED_BYTES = 2**22
+"""Bounds what a damaged attribute can inflate to. At two bits a line this is 2**24 lines, eight
+times as many as a scan may have."""
 
 
 def mask_attribute(sampling: Sampling) -> dict[str, str]:
-    """Return `YxZ:`, then the bits of the (z, y) mask and support, deflated, in base64."""
-    if sampling not in _known:
-        z, y = sampling.mask.shape
-        packed = zlib.compress(np.packbits([sampling.mask, sampling.support]).tobytes())
-        _known[sampling] = {PREFIX + MASK: f"{y}x{z}:{base64.b64encode(packed).decode()}"}
-    return _known[sampling]
+    """Return the attribute's full name and its value. Volumes of one sampling share the work."""
+    return {PREFIX + MASK: STORE.get(sampling, "mask attribute", lambda: _encoded(sampling))}
+
+
+def _encoded(sampling: Sampling) -> str:
+    z, y = sampling.mask.shape
+    deflated = zlib.compress(np.packbits([sampling.mask, sampling.support]).tobytes())
+    return f"{y}x{z}:{base64.b64encode(deflated).decode()}"
 
 
 def parse_mask(text: str) -> Sampling:
-    """Read the attribute's value."""
-    if found := re.fullmatch(r"([1-9]\d{0,5})x([1-9]\d{0,5}):(.*)", text):
-        y, z = int(found[1]), int(found[2])
+    """Return the sampling that an attribute's value describes, with each line acquired once."""
+    value = _VALUE.fullmatch(text)
+    if value:
         with suppress(ValueError, zlib.error):
-            packed = zlib.decompressobj().decompress(base64.b64decode(found[3]), _MOST_LINES // 4)
-            bits = np.unpackbits(np.frombuffer(packed, np.uint8))[: 2 * z * y]
-            mask, support = bits.astype(bool).reshape(2, z, y)
+            mask, support = _decoded(value["bits"], int(value["z"]), int(value["y"]))
             if mask.any():
                 return Sampling.plain(mask, support | mask)
     raise ExactGrappaError(f"an image's {PREFIX}{MASK} is {quoted(text)}, which cannot be used")
+
+
+def _decoded(encoded: str, z: int, y: int) -> Bools:
+    """Return the mask and the support, (2, z, y)."""
+    packed = zlib.decompressobj().decompress(base64.b64decode(encoded), _MOST_INFLATED_BYTES)
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8))[: 2 * z * y]
+    return bits.astype(bool).reshape(2, z, y)
