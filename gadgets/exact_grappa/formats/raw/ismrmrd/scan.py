@@ -11,7 +11,7 @@ import ismrmrd
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.formats.raw.foreign import SIGNATURE_BYTES, refuse_foreign
 from exact_grappa.formats.raw.ismrmrd.hdf5_table import read_blocks
-from exact_grappa.formats.raw.ismrmrd.scan_groups import Measurement, find_scan
+from exact_grappa.formats.raw.ismrmrd.scan_groups import MeasurementGroup, find_scan
 from exact_grappa.mrd import flags, wire
 from exact_grappa.mrd.block import Message, singly
 from exact_grappa.mrd.header import ScanHeader, parse_header
@@ -36,7 +36,7 @@ def reading_hdf5(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _noise_lines(noise: Measurement, scan: ScanHeader) -> Iterator[ismrmrd.Acquisition]:
+def _noise_lines(noise: MeasurementGroup, scan: ScanHeader) -> Iterator[ismrmrd.Acquisition]:
     """Yield another measurement's noise lines as the scan's own, with the coils in its order."""
     prescan = Prescan.read(noise.header, singly(read_blocks(noise.table)))
     if not scan.coil_labels or scan.coil_labels == noise.header.coil_labels:
@@ -50,7 +50,9 @@ def _noise_lines(noise: Measurement, scan: ScanHeader) -> Iterator[ismrmrd.Acqui
             yield ismrmrd.Acquisition(head, line.data[order], line.traj)
 
 
-def _hdf5_messages(path: Path, scan: Measurement, noise: Measurement | None) -> Iterator[Message]:
+def _hdf5_messages(
+    path: Path, scan: MeasurementGroup, noise: MeasurementGroup | None
+) -> Iterator[Message]:
     with reading_hdf5(path):
         blocks = read_blocks(scan.table)
         if noise:

@@ -25,7 +25,7 @@ def _read_header(group: h5py.Group) -> ScanHeader:
 
 
 @dataclass(eq=False)
-class Measurement:
+class MeasurementGroup:
     """A group with a header and acquisitions."""
 
     name: str
@@ -57,10 +57,10 @@ class Measurement:
         return samples, False
 
 
-def find_scan(file: h5py.File) -> tuple[Measurement | None, Measurement | None]:
+def find_scan(file: h5py.File) -> tuple[MeasurementGroup | None, MeasurementGroup | None]:
     """Return the scan, and another measurement whose noise is to be used in place of its own."""
     found = [
-        Measurement(name, group)
+        MeasurementGroup(name, group)
         for name, group in file.items()
         if isinstance(group, h5py.Group)
         and all(isinstance(group.get(key), h5py.Dataset) for key in ("xml", "data"))

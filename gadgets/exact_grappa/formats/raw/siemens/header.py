@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from exact_grappa.formats.raw.header_xml import KY, KZ, elements, encoding, header_xml
-from exact_grappa.formats.raw.siemens.protocol import Protocol
-from exact_grappa.formats.raw.siemens.survey import Coils, Survey
+from exact_grappa.formats.raw.siemens.protocol import SiemensProtocol
+from exact_grappa.formats.raw.siemens.summary import Coils, MeasurementSummary
 from exact_grappa.mrd.header import Limit, Space
 
 _TRAJECTORIES = {0: "cartesian", 1: "cartesian", 2: "radial", 4: "spiral"}
@@ -26,12 +26,12 @@ _THREE_D = 4
 _CMRR_FACTOR, _CMRR_SHIFT = 11, 14
 
 
-def _partitions(protocol: Protocol) -> int:
+def _partitions(protocol: SiemensProtocol) -> int:
     is_3d = protocol.whole("sKSpace.ucDimension") == _THREE_D
     return protocol.whole("i3DFTLength") or (protocol.whole("sKSpace.lPartitions") if is_3d else 1)
 
 
-def _spaces(protocol: Protocol) -> tuple[Space, Space]:
+def _spaces(protocol: SiemensProtocol) -> tuple[Space, Space]:
     """Return the encoded and the reconstructed space. Where nothing was derived, derive it."""
     number, whole = protocol.number, protocol.whole
     names = "dThickness", "dPhaseFOV", "dReadoutFOV"
@@ -52,7 +52,7 @@ def _spaces(protocol: Protocol) -> tuple[Space, Space]:
     return Space((z, y, x), encoded_fov), Space((images, rows, columns), fov)
 
 
-def _limits(protocol: Protocol, centre: tuple[int, int]) -> dict[str, Limit]:
+def _limits(protocol: SiemensProtocol, centre: tuple[int, int]) -> dict[str, Limit]:
     """Return the limits of ky and kz. The lines' own `centre` knows of partial Fourier."""
     whole = protocol.whole
     full = whole("sKSpace.lPhaseEncodingLines")
@@ -67,7 +67,7 @@ def _limits(protocol: Protocol, centre: tuple[int, int]) -> dict[str, Limit]:
     return limits
 
 
-def _description(protocol: Protocol) -> dict[str, Any] | None:
+def _description(protocol: SiemensProtocol) -> dict[str, Any] | None:
     if protocol.whole("sKSpace.ucTrajectory") == _PROPELLER:
         return {"identifier": "propeller"}
     values = {name: protocol.whole(key) for name, key in _RAMPS.items()}
@@ -86,7 +86,7 @@ def _description(protocol: Protocol) -> dict[str, Any] | None:
     }
 
 
-def _multiband(protocol: Protocol) -> dict[str, Any] | None:
+def _multiband(protocol: SiemensProtocol) -> dict[str, Any] | None:
     whole = protocol.whole
     factor, shift = (whole(f"sSliceAcceleration.l{n}Factor") for n in ("MultiBand", "FOVShift"))
     if factor < 2 and "cmrr" in protocol.text("tSequenceFileName").lower():
@@ -107,9 +107,9 @@ def _multiband(protocol: Protocol) -> dict[str, Any] | None:
     }
 
 
-def _encoding(protocol: Protocol, survey: Survey) -> dict[str, Any]:
+def _encoding(protocol: SiemensProtocol, summary: MeasurementSummary) -> dict[str, Any]:
     whole = protocol.whole
-    limits = survey.limits | _limits(protocol, survey.centre)
+    limits = summary.limits | _limits(protocol, summary.centre)
     trajectory = _TRAJECTORIES.get(whole("sKSpace.ucTrajectory"), "other")
     mode = whole("sPat.ucRefScanMode")
     otherwise = "interleaved" if mode in _INTERLEAVED else "other"
@@ -127,18 +127,20 @@ def _encoding(protocol: Protocol, survey: Survey) -> dict[str, Any]:
     }
 
 
-def _measurement_id(protocol: Protocol, uid: int) -> str:
+def _measurement_id(protocol: SiemensProtocol, uid: int) -> str:
     """Return the ID that siemens_to_ismrmrd gives, so that noise is found across both."""
     keys = (protocol.text(name)[5:] for name in ("PatientLOID", "StudyLOID"))
     return "_".join([protocol.text("DeviceSerialNumber"), *keys, str(uid)])
 
 
-def header_of(protocol: Protocol, survey: Survey, coils: Coils | None, noise_uid: int) -> bytes:
+def header_of(
+    protocol: SiemensProtocol, summary: MeasurementSummary, coils: Coils | None, noise_uid: int
+) -> bytes:
     """Return the header. `noise_uid` names a noise measurement that the scan still needs, or 0."""
     number, text = protocol.number, protocol.text
     noise = {"dependencyType": "Noise", "measurementID": _measurement_id(protocol, noise_uid)}
     labels = coils.labels if coils else ()
-    contrasts = range(survey.limits["contrast"].maximum + 1 if survey.limits else 1)
+    contrasts = range(summary.limits["contrast"].maximum + 1 if summary.limits else 1)
     sections = {
         "measurementInformation": {
             "measurementID": _measurement_id(protocol, protocol.whole("MeasUID")),
@@ -158,7 +160,7 @@ def header_of(protocol: Protocol, survey: Survey, coils: Coils | None, noise_uid
         "experimentalConditions": {
             "H1resonanceFrequency_Hz": protocol.whole("sTXSPEC.asNucleusInfo[0].lFrequency")
         },
-        "encoding": _encoding(protocol, survey),
+        "encoding": _encoding(protocol, summary),
         "sequenceParameters": {
             "TR": number("alTR[0]") / 1000,
             "TE": [te / 1000 for index in contrasts if (te := number(f"alTE[{index}]"))],

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Bools
 from exact_grappa.formats.raw.siemens.definitions import VD_HEAD, mask, quaternion_to_directions
-from exact_grappa.formats.raw.siemens.measurement import Heads, Measurement
+from exact_grappa.formats.raw.siemens.measurement import DatMeasurement, Heads
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import check_line_size
 
@@ -70,12 +70,12 @@ def flags_of(heads: Heads) -> NDArray[np.uint64]:
     return bits
 
 
-def is_adjustment(measurement: Measurement) -> bool:
+def is_adjustment(measurement: DatMeasurement) -> bool:
     """Say whether it is the coil adjustment, which brings the noise of the scans after it."""
     return measurement.protocol.text("tProtocolName") in _ADJUSTMENT_DWELL_US
 
 
-def _fixed_noise_dwell(measurement: Measurement, stated: float) -> float:
+def _fixed_noise_dwell(measurement: DatMeasurement, stated: float) -> float:
     """Return the noise lines' dwell time in microseconds, or 0 if their length sets it."""
     protocol = measurement.protocol
     adjustment = _ADJUSTMENT_DWELL_US.get(protocol.text("tProtocolName"), 0)
@@ -86,7 +86,7 @@ def _fixed_noise_dwell(measurement: Measurement, stated: float) -> float:
     return 5.0 if is_xa else adjustment
 
 
-def _echo_dwells(measurement: Measurement) -> NDArray[np.float64]:
+def _echo_dwells(measurement: DatMeasurement) -> NDArray[np.float64]:
     """Return each echo's dwell time in microseconds. One that is not stated has the first's."""
     protocol = measurement.protocol
     echoes = range(min(max(1, protocol.whole("lContrasts")), _MOST_ECHOES))
@@ -119,7 +119,7 @@ def _translated(heads: Heads) -> NDArray[Any]:
 
 
 def acquisitions(
-    measurement: Measurement,
+    measurement: DatMeasurement,
     wanted: Callable[[Heads], Bools],
     order: list[int] | None = None,
     cleared: int = 0,

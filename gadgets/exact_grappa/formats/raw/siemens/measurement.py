@@ -19,7 +19,7 @@ from exact_grappa.formats.raw.siemens.definitions import (
     VD_HEAD,
     mask,
 )
-from exact_grappa.formats.raw.siemens.protocol import Protocol
+from exact_grappa.formats.raw.siemens.protocol import SiemensProtocol
 
 MAX_PROTOCOL_BYTES = 2**25
 _MOST_BUFFERS = 64
@@ -54,7 +54,7 @@ class DatFile:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class DatMeasurement:
     """A protocol and its lines."""
 
     file: DatFile
@@ -73,7 +73,7 @@ class Measurement:
         return size
 
     @cached_property
-    def protocol(self) -> Protocol:
+    def protocol(self) -> SiemensProtocol:
         """Its parameters."""
         raw, buffers, at = self.file.read(self.start, self._protocol_bytes), {}, 8
         for _ in range(min(int.from_bytes(raw[4:8], "little"), _MOST_BUFFERS)):
@@ -83,7 +83,7 @@ class Measurement:
             if at > len(raw):
                 raise self.file.damaged("a protocol is unreadable")
             buffers[name.decode("latin-1")] = raw[start:at].decode("latin-1")
-        return Protocol(buffers)
+        return SiemensProtocol(buffers)
 
     @property
     def _head(self) -> np.dtype[Any]:
@@ -126,11 +126,11 @@ class Measurement:
         return np.frombuffer(self.file.read(offset, count * record.itemsize), record)
 
 
-def find_measurements(file: DatFile) -> list[Measurement]:
+def find_measurements(file: DatFile) -> list[DatMeasurement]:
     """Return a file's measurements, in the order in which they were made."""
     size = file.stream.seek(0, 2)
     if file.read(8, 4).isalpha() and any(file.read(0, 4)):  # The name of a protocol's first text.
-        return [Measurement(file, 0, size, is_vb=True, end_is_stated=False)]
+        return [DatMeasurement(file, 0, size, is_vb=True, end_is_stated=False)]
     table = np.frombuffer(file.read(0, FILE_HEAD.itemsize), FILE_HEAD)[0]
     found = []
     for entry in table["entry"][: table["hdr"]["count_"]]:
@@ -138,5 +138,5 @@ def find_measurements(file: DatFile) -> list[Measurement]:
         if start < FILE_HEAD.itemsize or start + max(length, 1) > size:
             raise file.damaged(f"it has {size:,} bytes, and a measurement lies outside them")
         end = start + length if length else size
-        found.append(Measurement(file, start, end, is_vb=False, end_is_stated=bool(length)))
+        found.append(DatMeasurement(file, start, end, is_vb=False, end_is_stated=bool(length)))
     return found

@@ -21,7 +21,7 @@ def _number(word: str) -> float:
     return 0
 
 
-class Protocol:
+class SiemensProtocol:
     """Looks parameters up by name. Siemens leaves out zeros, so one that is absent is 0."""
 
     def __init__(self, buffers: dict[str, str]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from exact_grappa.core.arrays import Bools
 from exact_grappa.formats.raw.header_xml import COUNTERS
 from exact_grappa.formats.raw.siemens import lines
-from exact_grappa.formats.raw.siemens.measurement import Heads, Measurement
+from exact_grappa.formats.raw.siemens.measurement import DatMeasurement, Heads
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import Limit
 
@@ -25,7 +25,7 @@ class Coils:
     """The receiver channel and element of each; empty if the protocol does not list them."""
 
     @classmethod
-    def of(cls, measurement: Measurement, head: Any, offset: int) -> "Coils":
+    def of(cls, measurement: DatMeasurement, head: Any, offset: int) -> "Coils":
         """Read a line's channels, and name them."""
         count = int(head["UsedChannels"])
         channels = measurement.channels(offset, count, int(head["SamplesInScan"]))
@@ -52,7 +52,7 @@ class Coils:
 class NoiseLines:
     """A measurement's noise lines with one selection of coils."""
 
-    measurement: Measurement
+    measurement: DatMeasurement
     selection: int
     coils: Coils
     count: int = 0
@@ -65,7 +65,7 @@ class NoiseLines:
 
 
 @dataclass
-class Survey:
+class MeasurementSummary:
     """A summary whose size does not depend on the number of lines."""
 
     count: int = 0
@@ -79,7 +79,7 @@ class Survey:
     all_gain_corrected: bool = True
     """Whether every imaging line has the flag that ISMRMRD takes for a surface-coil scan."""
 
-    def _add_noise(self, measurement: Measurement, head: Any, offset: int) -> None:
+    def _add_noise(self, measurement: DatMeasurement, head: Any, offset: int) -> None:
         key = int(head["CoilSelect"]), int(head["UsedChannels"])
         if key not in self.noise and len(self.noise) < _MOST_SELECTIONS:
             self.noise[key] = NoiseLines(measurement, key[0], Coils.of(measurement, head, offset))
@@ -88,7 +88,7 @@ class Survey:
             found.count += 1
             found.samples += int(head["SamplesInScan"])
 
-    def _add_imaging(self, measurement: Measurement, heads: Heads, offset: int) -> None:
+    def _add_imaging(self, measurement: DatMeasurement, heads: Heads, offset: int) -> None:
         if self.coils is None:
             self.coils = Coils.of(measurement, heads[0], offset)
             self.centre = int(heads[0]["CenterPar"]), int(heads[0]["CenterLin"])
@@ -100,14 +100,14 @@ class Survey:
             self.limits[name] = Limit(min(values), max(values), 0)
 
     @classmethod
-    def of(cls, measurement: Measurement) -> "Survey":
+    def of(cls, measurement: DatMeasurement) -> "MeasurementSummary":
         """Walk through a measurement."""
-        survey, is_scan = cls(), not lines.is_adjustment(measurement)
+        summary, is_scan = cls(), not lines.is_adjustment(measurement)
         for heads, offsets in measurement.batches():
-            survey.count += len(heads)
+            summary.count += len(heads)
             for index in np.flatnonzero(lines.has(heads, "NOISEADJSCAN")):
-                survey._add_noise(measurement, heads[index], int(offsets[index]))
+                summary._add_noise(measurement, heads[index], int(offsets[index]))
             imaging = lines.flags_of(heads) & np.uint64(_NOT_IMAGING) == 0
             if is_scan and imaging.any():
-                survey._add_imaging(measurement, heads[imaging], int(offsets[imaging][0]))
-        return survey
+                summary._add_imaging(measurement, heads[imaging], int(offsets[imaging][0]))
+        return summary
