@@ -5,7 +5,7 @@ import io
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.raw.ismrmrd.scan import read_stream
+from exact_grappa.formats.raw.ismrmrd.stream import read_stream
 from exact_grappa.formats.raw.scan_file import open_scan
 from tests.support import twix
 from tests.support.scans import make_2d

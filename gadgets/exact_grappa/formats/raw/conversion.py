@@ -1,117 +1,142 @@
-"""Any input as an ISMRMRD scan, perhaps with a separate noise measurement put into it."""
+"""Open any input for the command `convert`, which then writes it as an ISMRMRD file.
+
+This goes beyond `open_scan` in two ways. It reads bare NumPy, MATLAB and HDF5 arrays, whose axes
+the user names. And it can put a separate noise measurement into the scan, so that the converted
+file stands alone.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import TypeAlias
 
 import ismrmrd
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.formats.raw.arrays.array_scan import AXES, read_array, read_noise_array
-from exact_grappa.formats.raw.arrays.bare_arrays import (
-    choose,
+from exact_grappa.formats.raw.arrays.bare_arrays import variables_in
+from exact_grappa.formats.raw.arrays.variable_choice import (
+    choose_variable,
     parse_axes,
     stored_array,
-    variables_in,
 )
+from exact_grappa.formats.raw.borrowed_noise import noise_lines_for
+from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.header_xml import header_xml, sections_without_noise
-from exact_grappa.formats.raw.scan_file import Scan, open_scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import is_oriented
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
 
-_MOST_OPENING_LINES = 4096
+_MOST_OPENING_MESSAGES = 4096
+"""How far to look for the first imaging line. The messages before it are held in memory."""
 
-
-@contextmanager
-def _open_any(path: Path, axes: tuple[str, ...], variable: str | None) -> Iterator[Scan]:
-    if (found := variables_in(path)) is None:
-        with open_scan(path) as scan:
-            if axes or variable is not None:
-                raise UsageError(
-                    f"{quoted(path, 300)} states its own axes; --axes and --variable are for bare "
-                    "arrays"
-                )
-            yield scan
-        return
-    array = found[choose(path, found, variable, len(axes))]
-    if not axes:
-        raise UsageError(
-            f"the array in {quoted(path, 300)} has the shape {quoted(array.shape)}; name its axes "
-            f"in that order, such as --axes coil,y,x, from {', '.join(AXES)}. x is the readout"
-        )
-    yield Scan(*read_array(stored_array(path, array, axes)))
-
-
-def _noise_axes(shape: tuple[int, ...], axes: tuple[str, ...], coils: int) -> tuple[str, ...]:
-    """Return the k-space's axes if they suit the noise, or else find the coils by their number."""
-    if len(shape) == len(axes) and dict(zip(axes, shape, strict=True)).get("coil", 1) == coils:
-        return axes
-    if shape.count(coils) != 1 or not 2 <= len(shape) <= 4:
-        raise ExactGrappaError(
-            f"the array has the shape {quoted(shape)}; give it as ({coils} coils, samples), or "
-            "with the axes of the k-space"
-        )
-    others = ["z", "y", "x"][1 - len(shape) :]
-    others.insert(shape.index(coils), "coil")
-    return tuple(others)
-
-
-def _read_noise(path: Path, axes: tuple[str, ...], coils: int) -> Prescan:
-    if (found := variables_in(path)) is None:
-        with open_scan(path, as_noise=True) as scan:
-            return Prescan.read(scan.header, scan.messages)
-    array = found[choose(path, found, "noise" if "noise" in found else None)]
-    stored = stored_array(path, array, _noise_axes(array.shape, axes, coils))
-    header, lines, _ = read_noise_array(stored)
-    return Prescan.read(header, lines)
-
-
-def _with_noise(scan: Scan, path: Path, axes: tuple[str, ...]) -> Scan:
-    """Return a scan with another measurement's noise in place of its own."""
-    rest = (
-        message
-        for message in scan.messages
-        if not (isinstance(message, ismrmrd.Acquisition) and message.flags & flags.NOISE)
-    )
-    opening = []
-    for first in islice(rest, _MOST_OPENING_LINES):
-        opening.append(first)
-        if isinstance(first, ismrmrd.Acquisition) and not first.flags & flags.NOT_IMAGE_DATA:
-            break
-    else:
-        raise ExactGrappaError("the scan has no imaging lines to give the noise to")
-    try:
-        prescan = _read_noise(path, axes, first.active_channels)
-        channels, order = prescan.channels(scan.header, first.active_channels)
-    except ExactGrappaError as error:
-        raise ExactGrappaError(f"--noise: {error}") from error
-    # From now on the scan's vendor says whether the noise is conjugated, so undo any difference.
-    conjugate = is_oriented(first) and prescan.header.is_siemens != scan.header.is_siemens
-    noise = []
-    for line in prescan.acquisitions:
-        if line.active_channels == channels:
-            head, samples = line.getHead(), line.data[order]
-            head.active_channels = len(order)
-            noise.append(
-                ismrmrd.Acquisition(head, samples.conj() if conjugate else samples, line.traj)
-            )
-    return Scan(replace(scan.header, noise_ids=()), chain(noise, opening, rest), None)
+_LineOrWaveform: TypeAlias = ismrmrd.Acquisition | ismrmrd.Waveform
 
 
 @contextmanager
 def open_converted(
     path: Path, axes: str | None = None, variable: str | None = None, noise: Path | None = None
 ) -> Iterator[Scan]:
-    """Open any input, as the scan that its ISMRMRD file will hold."""
-    names = () if axes is None else parse_axes(axes)
-    with _open_any(path, names, variable) as opened:
-        scan = _with_noise(opened, noise, names) if noise else opened
+    """Open any input, as the scan that its ISMRMRD file will hold.
+
+    Args:
+        path: A raw scan, or a file of bare arrays.
+        axes: The axes of a bare array in their stored order, such as "coil,y,x".
+        variable: The name of the k-space, in a file of several arrays.
+        noise: A noise measurement in any format, which replaces the scan's own noise lines.
+    """
+    axis_names = () if axes is None else parse_axes(axes)
+    with _open_scan_or_array(path, axis_names, variable) as scan:
+        if noise is not None:
+            scan = _with_noise(scan, noise, axis_names)
         if scan.header.noise_ids != parse_header(scan.header.xml).noise_ids:
-            # The scan now has the noise that its header would send a reader looking for.
+            # The scan now has the noise that its XML would send a reader looking for.
             xml = header_xml(sections_without_noise(scan.header.xml))
             scan = replace(scan, header=parse_header(xml))
         yield scan
+
+
+@contextmanager
+def _open_scan_or_array(path: Path, axes: tuple[str, ...], name: str | None) -> Iterator[Scan]:
+    variables = variables_in(path)
+    if variables is None:
+        with open_scan(path) as scan:
+            if axes or name is not None:
+                raise UsageError(
+                    f"{quoted(path, 300)} states its own axes; --axes and --variable are for bare "
+                    "arrays"
+                )
+            yield scan
+        return
+    kspace = choose_variable(path, variables, name, rank=len(axes))
+    if not axes:
+        raise UsageError(
+            f"the array in {quoted(path, 300)} has the shape {quoted(kspace.shape)}; name its axes "
+            f"in that order, such as --axes coil,y,x, from {', '.join(AXES)}. x is the readout"
+        )
+    yield read_array(stored_array(path, kspace, axes))
+
+
+def _with_noise(scan: Scan, noise_path: Path, kspace_axes: tuple[str, ...]) -> Scan:
+    """Return a scan with another measurement's noise in place of its own."""
+    messages = (message for message in scan.messages if not _is_noise(message))
+    opening = _through_first_imaging_line(messages)
+    imaging_line = opening[-1]
+    try:
+        prescan = _read_noise(noise_path, kspace_axes, imaging_line.active_channels)
+        noise = noise_lines_for(prescan, scan.header, imaging_line.active_channels)
+    except ExactGrappaError as error:
+        raise ExactGrappaError(f"--noise: {error}") from error
+    # Siemens' samples are conjugated when they are reconstructed. From now on the scan's vendor
+    # decides that for the noise too, so any difference between the vendors is undone here.
+    if is_oriented(imaging_line) and prescan.header.is_siemens != scan.header.is_siemens:
+        noise = [ismrmrd.Acquisition(line.getHead(), line.data.conj(), line.traj) for line in noise]
+    return Scan(replace(scan.header, noise_ids=()), chain(noise, opening, messages), count=None)
+
+
+def _is_noise(message: _LineOrWaveform) -> bool:
+    return isinstance(message, ismrmrd.Acquisition) and bool(message.flags & flags.NOISE)
+
+
+def _through_first_imaging_line(messages: Iterator[_LineOrWaveform]) -> list[_LineOrWaveform]:
+    """Take messages up to and including the first imaging line, which shows the scan's coils."""
+    opening = []
+    for message in islice(messages, _MOST_OPENING_MESSAGES):
+        opening.append(message)
+        if isinstance(message, ismrmrd.Acquisition) and not message.flags & flags.NOT_IMAGE_DATA:
+            return opening
+    raise ExactGrappaError("the scan has no imaging lines to give the noise to")
+
+
+def _read_noise(path: Path, kspace_axes: tuple[str, ...], coils: int) -> Prescan:
+    variables = variables_in(path)
+    if variables is None:
+        with open_scan(path, as_noise=True) as scan:
+            return Prescan.read(scan.header, scan.messages)
+    samples = choose_variable(path, variables, "noise" if "noise" in variables else None)
+    axes = _noise_axes(samples.shape, kspace_axes, coils)
+    scan = read_noise_array(stored_array(path, samples, axes))
+    return Prescan.read(scan.header, scan.messages)
+
+
+def _noise_axes(
+    shape: tuple[int, ...], kspace_axes: tuple[str, ...], coils: int
+) -> tuple[str, ...]:
+    """Return the k-space's axes if they suit the noise, or else find the coils by their number."""
+    if len(shape) == len(kspace_axes):
+        sizes = dict(zip(kspace_axes, shape, strict=True))
+        if sizes.get("coil", 1) == coils:
+            return kspace_axes
+    if shape.count(coils) != 1 or not 2 <= len(shape) <= 4:
+        raise ExactGrappaError(
+            f"the array has the shape {quoted(shape)}; give it as ({coils} coils, samples), or "
+            "with the axes of the k-space"
+        )
+    other_axis_count = len(shape) - 1
+    axes = ["z", "y", "x"][-other_axis_count:]
+    axes.insert(shape.index(coils), "coil")
+    return tuple(axes)

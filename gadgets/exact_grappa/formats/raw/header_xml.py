@@ -1,35 +1,50 @@
-"""Write the ISMRMRD header of a scan that came in another format."""
+"""Write the ISMRMRD XML header of a scan that has none: one in another format, or a simulation.
+
+A caller describes the header as nested dictionaries, in the order of ISMRMRD's schema. `elements`
+turns them into XML elements, and `header_xml` makes a document of those.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from exact_grappa.mrd.header import Limit, Space
+from exact_grappa.mrd.header import HEADER_LABEL, Limit, Space, is_noise_dependency
 from exact_grappa.mrd.safe_xml import parse_xml
 
 COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
-"""In the schema's order."""
+"""The counters that tell a scan's volumes and their averages apart, in the schema's order."""
 KY, KZ = "kspace_encoding_step_1", "kspace_encoding_step_2"
+"""The header's names for the two phase-encoding counters."""
 
 
 def elements(children: Mapping[str, Any]) -> list[Element]:
-    """Return nested dictionaries as XML. A list repeats its tag, and None or "" leaves it out."""
-    found = []
-    for tag, contents in children.items():
-        for content in contents if isinstance(contents, list) else [contents]:
-            if content is None or content == "":
-                continue
-            found.append(element := Element(tag))
-            if isinstance(content, dict):
-                element.extend(elements(content))
-            else:
-                element.text = "".join(filter(str.isprintable, str(content)))
-    return found
+    """Return nested dictionaries as XML elements.
+
+    Args:
+        children: The content of each tag. A dictionary gives child elements, and a list repeats the
+            tag. None or "" leaves the tag out. Anything else is written as text.
+    """
+    siblings = []
+    for tag, value in children.items():
+        contents = value if isinstance(value, list) else [value]
+        for content in contents:
+            if content is not None and content != "":
+                siblings.append(_element(tag, content))
+    return siblings
+
+
+def _element(tag: str, content: Any) -> Element:
+    element = Element(tag)
+    if isinstance(content, dict):
+        element.extend(elements(content))
+    else:  # XML cannot hold control characters.
+        element.text = "".join(letter for letter in str(content) if letter.isprintable())
+    return element
 
 
 def header_xml(sections: Iterable[Element]) -> bytes:
-    """Return a whole header."""
+    """Return a whole header, given the children of its root element."""
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     root.extend(sections)
     ElementTree.indent(root, " ")
@@ -37,33 +52,49 @@ def header_xml(sections: Iterable[Element]) -> bytes:
 
 
 def sections_without_noise(xml: bytes) -> list[Element]:
-    """Return a parsed header's sections, less the names of the noise that it depends on."""
-    root = parse_xml(xml.decode().partition("?>")[2], "the ISMRMRD header")
+    """Return a header's sections, without its references to separate noise measurements.
+
+    Args:
+        xml: The `xml` of a `ScanHeader`, which is UTF-8 and begins with a declaration.
+    """
+    _, _, after_declaration = xml.decode().partition("?>")
+    root = parse_xml(after_declaration, HEADER_LABEL)
     for section in root.findall("measurementInformation"):
         for dependency in section.findall("measurementDependency"):
-            if (dependency.findtext("dependencyType") or "").strip().lower() == "noise":
+            if is_noise_dependency(dependency):
                 section.remove(dependency)
     return list(root)
-
-
-def _xyz(values: Sequence[float]) -> dict[str, float]:
-    return dict(zip("xyz", values[::-1], strict=True))
 
 
 def encoding(
     encoded: Space, recon: Space, limits: Mapping[str, Limit], trajectory: str = "cartesian"
 ) -> dict[str, Any]:
-    """Return the parts that every encoding has."""
-    spaces = {"encodedSpace": encoded, "reconSpace": recon}
+    """Return the parts that every `encoding` section has, in the form that `elements` takes.
+
+    Args:
+        encoded: The grid of k-space.
+        recon: The grid of the image.
+        limits: The ranges of any of `KY`, `KZ` and `COUNTERS`.
+        trajectory: ISMRMRD's name for the kind of trajectory.
+    """
     return {
-        **{
-            name: {"matrixSize": _xyz(space.matrix), "fieldOfView_mm": _xyz(space.fov)}
-            for name, space in spaces.items()
-        },
+        "encodedSpace": _space(encoded),
+        "reconSpace": _space(recon),
         "encodingLimits": {
-            name: {"minimum": limit.minimum, "maximum": limit.maximum, "center": limit.centre}
-            for name in (KY, KZ, *COUNTERS)
-            if (limit := limits.get(name))
+            name: _limit(limits[name]) for name in (KY, KZ, *COUNTERS) if name in limits
         },
         "trajectory": trajectory,
     }
+
+
+def _space(space: Space) -> dict[str, Any]:
+    return {"matrixSize": _xyz(space.matrix), "fieldOfView_mm": _xyz(space.fov)}
+
+
+def _xyz(zyx: Sequence[float]) -> dict[str, float]:
+    z, y, x = zyx
+    return {"x": x, "y": y, "z": z}
+
+
+def _limit(limit: Limit) -> dict[str, int | None]:
+    return {"minimum": limit.minimum, "maximum": limit.maximum, "center": limit.centre}

@@ -1,125 +1,112 @@
-"""Open a raw scan, whatever its format."""
+"""Open a raw scan, whatever its format. Every command that reads a scan begins here.
 
-import re
+The format is told from the file's content, and only BART's from its name:
+
+    ISMRMRD HDF5    ismrmrd/scan.py
+    ISMRMRD stream  ismrmrd/stream.py, also from a pipe or standard input
+    fastMRI HDF5    arrays/fastmri.py
+    BART .cfl       arrays/cfl.py
+    Siemens .dat    siemens/scan.py
+
+Any other file is refused, by the name of its format if foreign.py knows it. NumPy and MATLAB
+arrays do not state their axes, so only conversion.py opens them.
+"""
+
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import h5py
-import ismrmrd
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
-from exact_grappa.core.arrays import Complexes
-from exact_grappa.formats.raw.arrays.array_scan import (
-    VOLUME_AXES,
-    StoredArray,
-    read_array,
-    read_noise_array,
-)
+from exact_grappa.formats.raw.arrays.array_scan import read_array, read_noise_array
 from exact_grappa.formats.raw.arrays.cfl import open_cfl
 from exact_grappa.formats.raw.arrays.fastmri import is_fastmri, read_fastmri
-from exact_grappa.formats.raw.foreign import (
-    SIEMENS_START,
-    SIGNATURE_BYTES,
-    members_of,
-    refuse_foreign,
-)
-from exact_grappa.formats.raw.ismrmrd.scan import Contents, read_hdf5, read_stream, reading_hdf5
-from exact_grappa.mrd.block import Message, singly
-from exact_grappa.mrd.header import ScanHeader
+from exact_grappa.formats.raw.contents import Scan
+from exact_grappa.formats.raw.foreign import is_siemens_dat, members_of, refuse_foreign
+from exact_grappa.formats.raw.ismrmrd.scan import read_hdf5, reading_hdf5
+from exact_grappa.formats.raw.ismrmrd.stream import read_stream
+
+__all__ = ["STANDARD_INPUT", "Scan", "files_of", "open_scan"]
 
 STANDARD_INPUT = Path("-")
-_NEITHER = "is not ISMRMRD: neither an HDF5 file nor a whole stream"
-_NOT_A_STREAM = "is not a whole ISMRMRD stream; an HDF5 file must be given by its name"
+"""The path that stands for standard input."""
+
+# How the error continues after the source's name, if the source is no ISMRMRD stream.
+_UNKNOWN_FILE = "is not ISMRMRD: neither an HDF5 file nor a whole stream"
+_UNKNOWN_PIPE = "is not a whole ISMRMRD stream; an HDF5 file must be given by its name"
 
 
-@dataclass(frozen=True)
-class Scan:
-    """An open raw scan. It is read once, through either `blocks` or `messages`."""
+@contextmanager
+def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
+    """Open a raw scan. Its lines can be read until the `with` block ends.
 
-    header: ScanHeader
-    blocks: Iterator[Message]
-    """What the reader gives: acquisitions, singly or in blocks, and waveforms."""
-    count: int | None
-    """The number of acquisitions and waveforms, where the file says."""
+    Args:
+        path: A file, a named pipe, or `STANDARD_INPUT`.
+        as_noise: Whether the file is wanted as a noise measurement. An array has no flags, so all
+            its samples are then noise. A Siemens file then gives only its noise lines. An ISMRMRD
+            scan is read as usual.
 
-    @cached_property
-    def messages(self) -> Iterator[ismrmrd.Acquisition | ismrmrd.Waveform]:
-        """The acquisitions and waveforms, one by one."""
-        return singly(self.blocks)
-
-
-def scan_of_array(kspace: Complexes, noise: Complexes | None = None) -> Scan:
-    """Return (coil, z, y, x) k-space as a scan. Axes before those are (repetition, slice).
-
-    With one axis more, it is the slice. `noise` is (coil, sample), at the scan's dwell time.
+    Raises:
+        ExactGrappaError: The file is damaged, or has a format that is not read.
     """
-    axes = ("repetition", "slice", *VOLUME_AXES)
-    if not len(VOLUME_AXES) <= kspace.ndim <= len(axes):
-        raise ExactGrappaError(
-            f"kspace has shape {kspace.shape}; it must be (coil, z, y, x), perhaps after (slice) "
-            "or (repetition, slice)"
-        )
-    prescan = None if noise is None else StoredArray.of("noise", noise, ("coil", "x"))
-    return Scan(*read_array(StoredArray.of("kspace", kspace, axes[-kspace.ndim :]), prescan))
-
-
-def files_of(path: Path) -> list[Path]:
-    """Return the files that a scan is read from, which no output may replace."""
+    # Streams are unbuffered: a thread stalled in a buffered read holds a lock that exiting needs.
     if path == STANDARD_INPUT:
-        with suppress(OSError):
-            return [Path(f"/dev/fd/{sys.stdin.fileno()}")]
-    return [path, path.with_suffix(".hdr")] if path.suffix.lower() == ".cfl" else [path]
+        unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
+        yield read_stream(unbuffered, "standard input", _UNKNOWN_PIPE)
+        return
+    label = quoted(path, 300)
+    with path.open("rb", buffering=0) as stream:
+        if not path.is_file():
+            yield read_stream(stream, label, _UNKNOWN_PIPE, path.name)
+        elif h5py.is_hdf5(path):
+            with reading_hdf5(path):
+                file = h5py.File(path, "r", locking=False)
+            with file:
+                yield _read_any_hdf5(path, file, as_noise)
+        elif _is_cfl(path):
+            yield _read_cfl(path, as_noise)
+        elif is_siemens_dat(path):
+            # Imported late, so that no other format waits for twixtools.
+            from exact_grappa.formats.raw.siemens.scan import read_dat
+
+            yield read_dat(stream, label, as_noise)
+        else:
+            yield read_stream(stream, label, _UNKNOWN_FILE, path.name)
 
 
-def _is_siemens(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return bool(re.match(SIEMENS_START, stream.read(SIGNATURE_BYTES), re.DOTALL))
-
-
-def _hdf5_contents(path: Path, file: h5py.File, as_noise: bool) -> Contents:
-    if contents := read_hdf5(path, file):
-        return contents
+def _read_any_hdf5(path: Path, file: h5py.File, as_noise: bool) -> Scan:
+    scan = read_hdf5(path, file)
+    if scan is not None:
+        return scan
     with reading_hdf5(path):
         if is_fastmri(file):
             return read_fastmri(path, file, as_noise)
-        refuse_foreign(quoted(path, 300), path.name, b"", members_of(file))
+        refuse_foreign(quoted(path, 300), file_name=path.name, members=members_of(file))
     raise ExactGrappaError(
         f"{quoted(path, 300)} is not an ISMRMRD raw scan: no group in it has both an XML header "
         "and acquisitions. If it holds k-space as an array, use exact-grappa convert with --axes"
     )
 
 
-@contextmanager
-def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
-    """Open a raw scan for reading. The path `-` is standard input.
+def _is_cfl(path: Path) -> bool:
+    return path.suffix.lower() == ".cfl"
 
-    An array has no flags to tell noise by; `as_noise` says that it holds nothing else.
-    """
-    # Streams are unbuffered: a thread stalled in a buffered read holds a lock that exiting needs.
+
+def _read_cfl(path: Path, as_noise: bool) -> Scan:
+    array = open_cfl(path)
+    is_one_line = array.size("z") == array.size("y") == 1  # That cannot be k-space.
+    if as_noise or is_one_line:
+        return read_noise_array(array)
+    return read_array(array)
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return the files that a scan is read from, which no output may replace."""
     if path == STANDARD_INPUT:
-        raw = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
-        yield Scan(*read_stream(raw, "standard input", _NOT_A_STREAM))
-        return
-    name = quoted(path, 300)
-    with path.open("rb", buffering=0) as stream:
-        if not path.is_file():
-            yield Scan(*read_stream(stream, name, _NOT_A_STREAM, path.name))
-        elif h5py.is_hdf5(path):
-            with reading_hdf5(path):
-                file = h5py.File(path, "r", locking=False)
-            with file:
-                yield Scan(*_hdf5_contents(path, file, as_noise))
-        elif path.suffix.lower() == ".cfl":
-            stored = open_cfl(path)
-            is_noise = as_noise or stored.matrix[:2] == (1, 1)  # One line cannot be a scan.
-            yield Scan(*(read_noise_array if is_noise else read_array)(stored))
-        elif _is_siemens(path):
-            from exact_grappa.formats.raw.siemens.scan import read_dat
-
-            yield Scan(*read_dat(stream, name, as_noise))
-        else:
-            yield Scan(*read_stream(stream, name, _NEITHER, path.name))
+        with suppress(OSError):  # The shell may have connected standard input to a file.
+            return [Path(f"/dev/fd/{sys.stdin.fileno()}")]
+    if _is_cfl(path):
+        return [path, path.with_suffix(".hdr")]
+    return [path]

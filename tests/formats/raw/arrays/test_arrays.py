@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from exact_grappa.formats.raw.scan_file import open_scan, scan_of_array
+from exact_grappa.formats.raw.scan_file import open_scan
 from tests.support.array_files import (
     fastmri_header,
     write_cfl,
@@ -86,15 +86,6 @@ def test_barts_further_axes_are_counters(tmp_path):
     for line in lines:
         expected = values[line.idx.slice, line.idx.repetition, :, 0, position(line)[1]]
         np.testing.assert_array_equal(line.data, expected)
-
-
-def test_an_array_in_memory():
-    scan = unflagged(make_2d())
-    kspace = zero_filled(scan)
-    opened = scan_of_array(np.array([kspace, 2 * kspace]), noise_of(scan).reshape(4, -1))
-    output = run(opened.header.xml, opened.messages, image="complex")
-    assert [image.slice for image in output.series[1]] == [0, 1]
-    assert_close(output.image, scan.run().image, 1e-3)
 
 
 WRITERS = {

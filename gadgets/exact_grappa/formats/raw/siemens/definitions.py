@@ -1,37 +1,46 @@
-"""The layout of a .dat file, from twixtools (Ehses, github.com/pehses/twixtools).
+"""The binary records of a .dat file as NumPy types, and the names of a line's flags.
 
-Its own reader is not used: it keeps an object for every line, and prints its complaints.
+All are taken from twixtools. Its reader is not used, because that keeps an object for every line,
+and prints its complaints. A line's *head* is what Siemens calls its MDH: sizes, flags, counters
+and geometry.
 """
 
-from importlib.machinery import PathFinder
-from importlib.util import find_spec, module_from_spec
-from types import ModuleType
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.core.arrays import Bools
+from exact_grappa.formats.raw.siemens.twixtools_modules import load_twixtools_module
 
+_mdh = load_twixtools_module("mdh_def")
 
-def _load(name: str) -> ModuleType:
-    """Load one module alone. The package imports pyplot, which takes a second and may print."""
-    package = find_spec("twixtools")
-    spec = package and PathFinder.find_spec(f"twixtools.{name}", package.submodule_search_locations)
-    if not (spec and spec.loader):
-        raise ExactGrappaError("Siemens raw data need twixtools; run pip install -U twixtools")
-    spec.loader.exec_module(module := module_from_spec(spec))
-    return module
-
-
-_mdh = _load("mdh_def")
-
-FILE_HEAD = np.dtype(_load("hdr_def").MultiRaidFileHeader)
-VD_HEAD, CHANNEL_HEAD = np.dtype(_mdh.Scan_header), np.dtype(_mdh.Channel_header)
-"""From VD on, a line has one head, and a short one before each channel."""
+FILE_HEAD = np.dtype(load_twixtools_module("hdr_def").MultiRaidFileHeader)
+"""From VD on, the table of measurements that begins a file."""
+VD_HEAD = np.dtype(_mdh.Scan_header)
+"""From VD on, the head that begins a line."""
+CHANNEL_HEAD = np.dtype(_mdh.Channel_header)
+"""From VD on, the short head before each channel's samples."""
 VB_HEAD = np.dtype(_mdh.VB17_header)
-"""In VB, each channel has a whole head."""
-quaternion_to_directions = _load("quat").quaternion_to_directions
+"""In VB, the line's whole head is repeated before each channel's samples."""
+
+quaternion_to_directions = load_twixtools_module("quat").quaternion_to_directions
+"""Returns the three axes that a quaternion rotates to. The quaternion has its scalar last."""
+
+Heads = NDArray[Any]
+"""Records of `VB_HEAD` or `VD_HEAD`, (line,)."""
 
 
-def mask(*names: str) -> int:
-    """Return the bits of some of a line's flags."""
-    return sum(1 << _mdh.mask_dict[name] for name in names)
+def flag_bit(name: str) -> int:
+    """Return the bit of a line's EvalInfoMask that has Siemens' name, such as "NOISEADJSCAN"."""
+    return 1 << _mdh.mask_dict[name]
+
+
+def has_flag(heads: Heads, name: str) -> Bools:
+    """Mark the lines that have the flag of Siemens' name, (line,)."""
+    return (heads["EvalInfoMask"] & np.uint64(flag_bit(name))) > 0
+
+
+def is_noise(heads: Heads) -> Bools:
+    """Mark the noise lines, (line,)."""
+    return has_flag(heads, "NOISEADJSCAN")

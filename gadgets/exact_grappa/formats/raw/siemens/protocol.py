@@ -1,67 +1,124 @@
-"""A measurement's parameters: the ASCCONV list, and what the sequence derived, in XProtocol."""
+"""Look up the parameters of a Siemens measurement, which the file stores as text before its lines.
+
+That text is the *protocol*. It comes in several named buffers, and in two notations:
+
+- The ASCCONV list has what the operator set, one to a line: `sKSpace.lBaseResolution = 256`.
+- XProtocol has nested entries, among them what the sequence derived from those settings:
+  `<ParamLong."iNoOfFourierLines"> { 192 }`.
+
+Only a few dozen values are needed, so XProtocol is searched by name and never parsed as a whole.
+"""
 
 import math
 import re
 from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
-_ASSIGNMENT = re.compile(r"^([\w.\[\]]{1,200})[ \t]*=[ \t]*([^\r\n]*)", re.MULTILINE)
-_BODY = re.compile(r"\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
-_ATTRIBUTE = re.compile(r'<\w+>\s*(?:\{[^}]*\}|"[^"]*"|\S+)')
-_LONGEST_BODY = 8192
+_ASCCONV_BUFFERS = ("MeasYaps", "Phoenix", "Meas")
+"""The buffers that may have the ASCCONV list. The first that has one is used."""
+_XPROTOCOL_BUFFERS = ("Meas", "Config", "Dicom")
+"""The buffers that are searched for XProtocol entries, in this order."""
+
+_ASCCONV_LINE = re.compile(r"^([\w.\[\]]{1,200})[ \t]*=[ \t]*([^\r\n]*)", re.MULTILINE)
+_XPROTOCOL_BODY = re.compile(r"\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
+"""What is in the braces after an entry's name, with at most one level of braces inside."""
+_XPROTOCOL_ATTRIBUTE = re.compile(r'<\w+>\s*(?:\{[^}]*\}|"[^"]*"|\S+)')
+"""A part of a body that is not its value, such as `<Precision> 6`."""
+
+_MOST_BODY_CHARACTERS = 8192
 _MOST_NAMESAKES = 64
-_MOST_ELEMENTS = 256
+"""A name recurs in XProtocol, often with an empty body. These two bound how long a body may be and
+how many are tried, so that a damaged protocol cannot make a search slow."""
+_MOST_COIL_ELEMENTS = 256
+"""How far a list of coil elements is read. It is twice the most channels that a scan may have."""
+_LARGEST_NUMBER = 1e12
+"""No parameter that is read comes near this, so a larger number is taken for damage."""
 
 
-def _number(word: str) -> float:
-    with suppress(ValueError, OverflowError):
-        value = float(int(word, 16) if word.startswith("0x") else word)
-        if math.isfinite(value) and abs(value) < 1e12:
-            return value
-    return 0
+class CoilElement(NamedTuple):
+    """An element of a receive coil: the receiver channel that it is on, from 1, and its name."""
+
+    channel: int
+    name: str
 
 
 class SiemensProtocol:
-    """Looks parameters up by name. Siemens leaves out zeros, so one that is absent is 0."""
+    """The parameters of one measurement. Siemens leaves out zeros, so an absent number is 0."""
 
     def __init__(self, buffers: dict[str, str]) -> None:
-        """Take a measurement's texts, by their names."""
-        texts = [buffers.get(name, "") for name in ("MeasYaps", "Phoenix", "Meas")]
-        lists = (text.partition("### ASCCONV BEGIN")[2] for text in texts)
-        listed = next(filter(None, lists), "").partition("### ASCCONV END")[0]
-        self._listed = dict(_ASSIGNMENT.findall(listed))
-        self._derived = "".join(buffers.get(name, "") for name in ("Meas", "Config", "Dicom"))
+        """Take the text of each of the protocol's buffers, by the buffer's name."""
+        self._ascconv = _ascconv_values(buffers)
+        self._xprotocol = "".join(buffers.get(name, "") for name in _XPROTOCOL_BUFFERS)
 
     def text(self, name: str) -> str:
-        """Return a value as it is written, without its quotes."""
-        if name in self._listed or not name.isidentifier():
-            return self._listed.get(name, "").strip('" \t')
-        found = re.finditer(rf'<Param(?:Long|Double|String)\."{name}">', self._derived)
-        for end in (each.end() for each in islice(found, _MOST_NAMESAKES)):
-            body = _BODY.match(self._derived, end, end + _LONGEST_BODY)
-            if body and (value := _ATTRIBUTE.sub("", body[1]).strip('" \t\r\n')):
+        """Return a value as it is written, without its quotes, or "" if it is absent.
+
+        Args:
+            name: An ASCCONV path such as "sPat.lAccelFactPE", or the name of an XProtocol entry.
+        """
+        if name in self._ascconv:
+            return self._ascconv[name].strip('" \t')
+        return self._xprotocol_text(name) if name.isidentifier() else ""
+
+    def _xprotocol_text(self, name: str) -> str:
+        """Return the value of the first entry of this name that is not empty."""
+        tags = re.finditer(rf'<Param(?:Long|Double|String)\."{name}">', self._xprotocol)
+        for tag in islice(tags, _MOST_NAMESAKES):
+            start = tag.end()
+            body = _XPROTOCOL_BODY.match(self._xprotocol, start, start + _MOST_BODY_CHARACTERS)
+            if body is None:
+                continue
+            value = _XPROTOCOL_ATTRIBUTE.sub("", body.group(1)).strip('" \t\r\n')
+            if value:
                 return value
         return ""
 
     def number(self, name: str, index: int = 0) -> float:
-        """Return a number, or one of a list."""
+        """Return a number, or 0 if it is absent or unusable. `index` picks one from a list."""
         words = self.text(name).split()
-        return _number(words[index]) if index < len(words) else 0
+        return _parse_number(words[index]) if index < len(words) else 0
 
-    def whole(self, name: str, index: int = 0) -> int:
-        """Return a number, rounded."""
+    def integer(self, name: str, index: int = 0) -> int:
+        """Return `number`, rounded."""
         return round(self.number(name, index))
 
-    def coils(self, selection: int) -> list[tuple[int, str]]:
-        """Return the receiver channel and name of each element of a coil selection, by channel."""
-        vd = f"sCoilSelectMeas.aRxCoilSelectData[{selection}].asList"
-        is_vd = bool(self.text(f"{vd}[0].sCoilElementID.tElement"))
-        elements = vd if is_vd else f"asCoilSelectMeas[{selection}].asList"
-        channel = "lADCChannelConnected" if is_vd else "lRxChannelConnected"
-        parts = ("tCoilID", "lCoilCopy", "tElement") if is_vd else ("tCoilID", "tElement")
-        found = []
-        for element in (f"{elements}[{index}]" for index in range(_MOST_ELEMENTS)):
-            if number := self.whole(f"{element}.{channel}"):
-                name = ":".join(self.text(f"{element}.sCoilElementID.{part}") for part in parts)
-                found.append((number, name))
-        return sorted(found)
+    def coil_elements(self, selection: int) -> list[CoilElement]:
+        """Return the elements that are switched on, in the order of their receiver channels.
+
+        Args:
+            selection: Which of the protocol's sets of elements. A line gives it as `CoilSelect`.
+        """
+        vd_list = f"sCoilSelectMeas.aRxCoilSelectData[{selection}].asList"
+        if self.text(f"{vd_list}[0].sCoilElementID.tElement"):
+            element_list, channel_key = vd_list, "lADCChannelConnected"
+            name_keys = ["tCoilID", "lCoilCopy", "tElement"]
+        else:
+            element_list = f"asCoilSelectMeas[{selection}].asList"
+            channel_key = "lRxChannelConnected"
+            name_keys = ["tCoilID", "tElement"]
+        elements = []
+        for index in range(_MOST_COIL_ELEMENTS):
+            entry = f"{element_list}[{index}]"
+            channel = self.integer(f"{entry}.{channel_key}")
+            if channel:
+                name = ":".join(self.text(f"{entry}.sCoilElementID.{key}") for key in name_keys)
+                elements.append(CoilElement(channel, name))
+        return sorted(elements)
+
+
+def _ascconv_values(buffers: dict[str, str]) -> dict[str, str]:
+    for name in _ASCCONV_BUFFERS:
+        _, _, after_begin = buffers.get(name, "").partition("### ASCCONV BEGIN")
+        if after_begin:
+            listed, _, _ = after_begin.partition("### ASCCONV END")
+            return dict(_ASCCONV_LINE.findall(listed))
+    return {}
+
+
+def _parse_number(word: str) -> float:
+    with suppress(ValueError, OverflowError):
+        value = float(int(word, 16)) if word.startswith("0x") else float(word)
+        if math.isfinite(value) and abs(value) < _LARGEST_NUMBER:
+            return value
+    return 0

@@ -1,62 +1,114 @@
-"""A .dat file as a scan: its last measurement, with the noise of an earlier one."""
+"""Read a Siemens .dat file as a scan: its last measurement, with the noise of an earlier one.
+
+The scan usually has one noise line of its own or none, and names a coil adjustment that has many.
+If the file holds that adjustment, its noise lines are given first, in place of the scan's own.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
+
+import ismrmrd
+import numpy as np
 
 from exact_grappa.core.arrays import Bools
-from exact_grappa.formats.raw.ismrmrd.scan import Contents
-from exact_grappa.formats.raw.siemens.header import header_of
-from exact_grappa.formats.raw.siemens.lines import acquisitions, has
-from exact_grappa.formats.raw.siemens.measurement import (
-    DatFile,
-    DatMeasurement,
-    Heads,
-    find_measurements,
-)
-from exact_grappa.formats.raw.siemens.summary import MeasurementSummary, NoiseLines
+from exact_grappa.formats.raw.contents import Scan
+from exact_grappa.formats.raw.siemens.coils import LineCoils
+from exact_grappa.formats.raw.siemens.definitions import Heads, is_noise
+from exact_grappa.formats.raw.siemens.header import ismrmrd_header
+from exact_grappa.formats.raw.siemens.lines import acquisitions
+from exact_grappa.formats.raw.siemens.measurement import DatFile, DatMeasurement, find_measurements
+from exact_grappa.formats.raw.siemens.summary import MeasurementSummary, NoiseSet
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
 
-_NOISE_DEPENDENCY = 2
+_NOISE_DEPENDENCY_INDEX = 2
+"""The place of the noise measurement's UID in the protocol's list ReconMeasDependencies."""
 
 
-def _uid(measurement: DatMeasurement) -> int:
-    return measurement.protocol.whole("MeasUID")
+class _EarlierNoise(NamedTuple):
+    """The outcome of looking for a scan's noise in the measurements before it.
+
+    Attributes:
+        noise: The lines that have all the scan's coils, or None.
+        channel_order: The index in those lines of each of the scan's coils.
+        missing_uid: If there are no such lines, the UID of the measurement that should have had
+            them, or 0. The header names that measurement, so that the scan gets a warning.
+    """
+
+    noise: NoiseSet | None = None
+    channel_order: list[int] | None = None
+    missing_uid: int = 0
 
 
-def _earlier_noise(earlier: list[DatMeasurement], named: int) -> Iterator[NoiseLines]:
-    """Yield the noise of the measurement that the scan names, and then the latest first."""
-    for measurement in sorted(earlier, key=lambda each: (_uid(each) != named, -each.start)):
-        yield from MeasurementSummary.of(measurement).noise.values()
+def read_dat(stream: BinaryIO, label: str, as_noise: bool) -> Scan:
+    """Return the scan in a .dat file.
 
-
-def read_dat(stream: BinaryIO, name: str, as_noise: bool) -> Contents:
-    """Begin to read an open file. `as_noise` leaves out every line that is not noise."""
-    *earlier, scan = find_measurements(file := DatFile(stream, name))
-    summary = MeasurementSummary.of(scan)
-    if not summary.count:
+    Args:
+        stream: The file, which must be seekable and stay open while the scan is read.
+        label: What error messages call the file.
+        as_noise: Whether to leave out every line that is not noise.
+    """
+    file = DatFile(stream, label)
+    *earlier_measurements, measurement = find_measurements(file)
+    summary = MeasurementSummary.of(measurement)
+    if summary.line_count == 0:
         raise file.damaged("its last measurement has no lines")
-    own = max(summary.noise.values(), key=lambda each: len(each.coils.ids), default=None)
-    coils = summary.coils or (own.coils if own else None)
-    needed = scan.protocol.whole("ReconMeasDependencies", _NOISE_DEPENDENCY)
-    borrowed, noise_count, keeps_noise = iter(()), summary.noise_count, True
-    for noise in _earlier_noise(earlier, needed):
-        if not (coils and (order := noise.coils.places_of(coils))):
-            needed = needed or _uid(noise.measurement)  # The scan then gets a warning.
-            continue
-        if not own or noise.samples > own.samples:
-            borrowed = acquisitions(noise.measurement, noise.among, order)
-            noise_count, keeps_noise = noise.count, False
-        needed = 0
-        break
 
-    def wanted(heads: Heads) -> Bools:
-        is_noise = has(heads, "NOISEADJSCAN")
-        return (is_noise & keeps_noise) | (~is_noise & (not as_noise))
+    own_noise = max(
+        summary.noise_sets.values(), key=lambda noise: len(noise.coils.ids), default=None
+    )
+    coils = summary.imaging_coils
+    if coils is None and own_noise is not None:
+        coils = own_noise.coils
+    named_uid = measurement.protocol.integer("ReconMeasDependencies", _NOISE_DEPENDENCY_INDEX)
+    earlier = _find_earlier_noise(earlier_measurements, named_uid, coils)
 
-    # On every line of a scan, the flag cannot mean a surface-coil scan.
-    cleared = flags.SURFACE_COIL if summary.coils and summary.all_gain_corrected else 0
-    lines = chain(borrowed, acquisitions(scan, wanted, cleared=cleared))
-    count = noise_count + (0 if as_noise else summary.count - summary.noise_count)
-    return parse_header(header_of(scan.protocol, summary, coils, needed)), lines, count
+    noise = earlier.noise
+    if noise is not None and (own_noise is None or noise.sample_count > own_noise.sample_count):
+        lines: Iterator[ismrmrd.Acquisition] = chain(
+            acquisitions(noise.measurement, noise.contains, earlier.channel_order),
+            _own_lines(measurement, summary, with_noise=False, with_others=not as_noise),
+        )
+        count = noise.line_count
+    else:
+        lines = _own_lines(measurement, summary, with_noise=True, with_others=not as_noise)
+        count = summary.noise_line_count
+    if not as_noise:
+        count += summary.line_count - summary.noise_line_count
+    xml = ismrmrd_header(measurement, summary, coils, earlier.missing_uid)
+    return Scan(parse_header(xml), lines, count)
+
+
+def _find_earlier_noise(
+    measurements: list[DatMeasurement], named_uid: int, coils: LineCoils | None
+) -> _EarlierNoise:
+    """Try the measurement that the scan names, and then the others from the latest back."""
+
+    def preference(measurement: DatMeasurement) -> tuple[bool, int]:
+        return measurement.uid == named_uid, measurement.start
+
+    missing_uid = named_uid
+    for measurement in sorted(measurements, key=preference, reverse=True):
+        for noise in MeasurementSummary.of(measurement).noise_sets.values():
+            channel_order = None if coils is None else noise.coils.indices_of(coils)
+            if channel_order is not None:
+                return _EarlierNoise(noise, channel_order)
+            if missing_uid == 0:
+                missing_uid = measurement.uid
+    return _EarlierNoise(missing_uid=missing_uid)
+
+
+def _own_lines(
+    measurement: DatMeasurement, summary: MeasurementSummary, with_noise: bool, with_others: bool
+) -> Iterator[ismrmrd.Acquisition]:
+    """Return the scan's noise lines, its other lines, both or neither."""
+
+    def select(heads: Heads) -> Bools:
+        return np.where(is_noise(heads), with_noise, with_others)
+
+    # Siemens' gain-correction flag becomes ISMRMRD's surface-coil flag, which would set a line
+    # aside. On every imaging line of a scan, it cannot mean that.
+    flag_is_gain_correction = summary.imaging_coils is not None and summary.all_gain_corrected
+    cleared_flags = flags.SURFACE_COIL if flag_is_gain_correction else 0
+    return acquisitions(measurement, select, cleared_flags=cleared_flags)

@@ -1,4 +1,9 @@
-"""What a measurement holds, from the heads of its lines. This also finds a damaged file early."""
+"""Summarise what a Siemens measurement holds, in a first pass over the heads of its lines.
+
+The ISMRMRD header must be given before any line, but needs facts that only the lines have: the
+coils, the ranges of the counters and the centre of k-space. The pass also shows which measurement
+has the best noise, and refuses a file that is cut short before any work is done on it.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,107 +12,105 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools
 from exact_grappa.formats.raw.header_xml import COUNTERS
-from exact_grappa.formats.raw.siemens import lines
-from exact_grappa.formats.raw.siemens.measurement import DatMeasurement, Heads
+from exact_grappa.formats.raw.siemens.coils import LineCoils
+from exact_grappa.formats.raw.siemens.definitions import Heads, has_flag, is_noise
+from exact_grappa.formats.raw.siemens.dwell import is_adjustment
+from exact_grappa.formats.raw.siemens.line_heads import SIEMENS_COUNTER_NAMES, ismrmrd_flags
+from exact_grappa.formats.raw.siemens.measurement import DatMeasurement
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import Limit
 
-_NOT_IMAGING = flags.NOISE | flags.CALIBRATION_ONLY | flags.NOT_IMAGE_DATA & ~flags.SURFACE_COIL
-_MOST_SELECTIONS = 16
-
-
-@dataclass(frozen=True)
-class Coils:
-    """The channels of a line."""
-
-    ids: tuple[int, ...]
-    labels: tuple[tuple[int, str], ...]
-    """The receiver channel and element of each; empty if the protocol does not list them."""
-
-    @classmethod
-    def of(cls, measurement: DatMeasurement, head: Any, offset: int) -> "Coils":
-        """Read a line's channels, and name them."""
-        count = int(head["UsedChannels"])
-        channels = measurement.channels(offset, count, int(head["SamplesInScan"]))
-        ids = tuple(channels["head"]["ChannelId"].tolist())
-        tables = map(measurement.protocol.coils, (int(head["CoilSelect"]), 0))
-        labels = next((table for table in tables if len(table) == count), [])
-        names = dict(labels)
-        if sorted(names) == sorted(number + 1 for number in ids):
-            labels = [(number + 1, names[number + 1]) for number in ids]
-        return cls(ids, tuple(labels) if len({name for _, name in labels}) == count else ())
-
-    def places_of(self, wanted: "Coils") -> list[int] | None:
-        """Return where another line's coils are among these, or None if one is absent."""
-        if self.labels and wanted.labels:
-            have, need = ([name for _, name in coils.labels] for coils in (self, wanted))
-            return list(map(have.index, need)) if set(need) <= set(have) else None
-        if self.ids == wanted.ids:
-            return list(range(len(self.ids)))
-        alike = sorted(self.ids) == sorted(set(wanted.ids))
-        return list(map(self.ids.index, wanted.ids)) if alike else None
+_NOT_IMAGING = flags.NOISE | flags.CALIBRATION_ONLY | (flags.NOT_IMAGE_DATA & ~flags.SURFACE_COIL)
+"""The ISMRMRD flags that rule out an imaging line. The surface-coil flag does not, because Siemens'
+gain-correction flag is mapped to it, and imaging lines may have that."""
+_MOST_NOISE_SETS = 16
+"""Bounds a summary's size for a damaged file. Noise with further sets of coils is not used."""
 
 
 @dataclass
-class NoiseLines:
-    """A measurement's noise lines with one selection of coils."""
+class NoiseSet:
+    """The noise lines of a measurement that share one set of coils.
+
+    Attributes:
+        measurement: The measurement that has the lines.
+        selection: The index of the coils among the protocol's coil selections.
+        coils: The channels of the first of the lines.
+        line_count: The number of lines.
+        sample_count: The number of samples that each channel has in all the lines together.
+    """
 
     measurement: DatMeasurement
     selection: int
-    coils: Coils
-    count: int = 0
-    samples: int = 0
+    coils: LineCoils
+    line_count: int = 0
+    sample_count: int = 0
 
-    def among(self, heads: Heads) -> Bools:
-        """Mark them, (line,)."""
-        alike = heads["UsedChannels"] == len(self.coils.ids)
-        return lines.has(heads, "NOISEADJSCAN") & alike & (heads["CoilSelect"] == self.selection)
+    def contains(self, heads: Heads) -> Bools:
+        """Mark the lines that belong to this set, (line,)."""
+        same_channel_count = heads["UsedChannels"] == len(self.coils.ids)
+        return is_noise(heads) & same_channel_count & (heads["CoilSelect"] == self.selection)
 
 
 @dataclass
 class MeasurementSummary:
-    """A summary whose size does not depend on the number of lines."""
+    """What a measurement holds. Its size does not depend on the number of lines.
 
-    count: int = 0
-    noise_count: int = 0
-    noise: dict[tuple[int, int], NoiseLines] = field(default_factory=dict)
-    """By the selection of coils, and their number."""
-    coils: Coils | None = None
+    Attributes:
+        line_count: The number of lines of all kinds.
+        noise_line_count: The number of noise lines.
+        noise_sets: The noise, by its coil selection and its number of channels.
+        imaging_coils: The coils of the first imaging line, or None if there is no such line.
+        centre: The (kz, ky) counters of the centre of k-space, as that line states them.
+        limits: The range of each of `COUNTERS` over the imaging lines.
+        all_gain_corrected: Whether every imaging line has Siemens' flag RAWDATACORRECTION.
+    """
+
+    line_count: int = 0
+    noise_line_count: int = 0
+    noise_sets: dict[tuple[int, int], NoiseSet] = field(default_factory=dict)
+    imaging_coils: LineCoils | None = None
     centre: tuple[int, int] = (0, 0)
-    """The coils and the (z, y) centre of the first imaging line."""
     limits: dict[str, Limit] = field(default_factory=dict)
     all_gain_corrected: bool = True
-    """Whether every imaging line has the flag that ISMRMRD takes for a surface-coil scan."""
-
-    def _add_noise(self, measurement: DatMeasurement, head: Any, offset: int) -> None:
-        key = int(head["CoilSelect"]), int(head["UsedChannels"])
-        if key not in self.noise and len(self.noise) < _MOST_SELECTIONS:
-            self.noise[key] = NoiseLines(measurement, key[0], Coils.of(measurement, head, offset))
-        self.noise_count += 1
-        if found := self.noise.get(key):
-            found.count += 1
-            found.samples += int(head["SamplesInScan"])
-
-    def _add_imaging(self, measurement: DatMeasurement, heads: Heads, offset: int) -> None:
-        if self.coils is None:
-            self.coils = Coils.of(measurement, heads[0], offset)
-            self.centre = int(heads[0]["CenterPar"]), int(heads[0]["CenterLin"])
-        self.all_gain_corrected &= bool(lines.has(heads, "RAWDATACORRECTION").all())
-        for name in COUNTERS:
-            values = heads["Counter"][lines.COUNTERS[name]].tolist()
-            if known := self.limits.get(name):
-                values += [known.minimum, known.maximum]
-            self.limits[name] = Limit(min(values), max(values), 0)
 
     @classmethod
     def of(cls, measurement: DatMeasurement) -> "MeasurementSummary":
-        """Walk through a measurement."""
-        summary, is_scan = cls(), not lines.is_adjustment(measurement)
+        """Walk through a measurement. A coil adjustment counts as having no imaging lines."""
+        summary = cls()
+        is_scan = not is_adjustment(measurement)
         for heads, offsets in measurement.batches():
-            summary.count += len(heads)
-            for index in np.flatnonzero(lines.has(heads, "NOISEADJSCAN")):
-                summary._add_noise(measurement, heads[index], int(offsets[index]))
-            imaging = lines.flags_of(heads) & np.uint64(_NOT_IMAGING) == 0
-            if is_scan and imaging.any():
-                summary._add_imaging(measurement, heads[imaging], int(offsets[imaging][0]))
+            summary.line_count += len(heads)
+            for index in np.flatnonzero(is_noise(heads)):
+                summary._add_noise_line(measurement, heads[index], int(offsets[index]))
+            is_imaging = (ismrmrd_flags(heads) & np.uint64(_NOT_IMAGING)) == 0
+            if is_scan and is_imaging.any():
+                first_offset = int(offsets[is_imaging][0])
+                summary._add_imaging_lines(measurement, heads[is_imaging], first_offset)
         return summary
+
+    def _add_noise_line(self, measurement: DatMeasurement, head: Any, offset: int) -> None:
+        self.noise_line_count += 1
+        selection = int(head["CoilSelect"])
+        key = selection, int(head["UsedChannels"])
+        if key not in self.noise_sets:
+            if len(self.noise_sets) >= _MOST_NOISE_SETS:
+                return
+            coils = LineCoils.read(measurement, head, offset)
+            self.noise_sets[key] = NoiseSet(measurement, selection, coils)
+        self.noise_sets[key].line_count += 1
+        self.noise_sets[key].sample_count += int(head["SamplesInScan"])
+
+    def _add_imaging_lines(
+        self, measurement: DatMeasurement, heads: Heads, first_offset: int
+    ) -> None:
+        if self.imaging_coils is None:
+            first = heads[0]
+            self.imaging_coils = LineCoils.read(measurement, first, first_offset)
+            self.centre = int(first["CenterPar"]), int(first["CenterLin"])
+        if not has_flag(heads, "RAWDATACORRECTION").all():
+            self.all_gain_corrected = False
+        for name in COUNTERS:
+            values = heads["Counter"][SIEMENS_COUNTER_NAMES[name]].tolist()
+            if name in self.limits:
+                values += [self.limits[name].minimum, self.limits[name].maximum]
+            self.limits[name] = Limit(min(values), max(values), centre=0)
