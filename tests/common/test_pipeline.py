@@ -1,6 +1,7 @@
 """Items of a stream, side by side."""
 
 import threading
+import weakref
 
 import pytest
 
@@ -60,3 +61,40 @@ def test_quick_items_run_in_the_callers_thread_and_keep_their_order():
 
     results = list(side_by_side(work, range(6), lambda _: 4, is_quick=lambda item: item % 2 == 0))
     assert results == [(item, item % 2 == 0) for item in range(6)]
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_an_item_is_let_go_once_its_result_is_given(width):
+    class Volume:
+        pass
+
+    freed, may_end = threading.Event(), threading.Event()
+
+    def volume():
+        weakref.finalize(made := Volume(), freed.set)
+        return made
+
+    def items():
+        yield volume()
+        assert may_end.wait(PATIENCE)
+
+    results = side_by_side(lambda _: "image", items(), lambda _: width)
+    assert next(results) == "image" and freed.wait(PATIENCE)
+    may_end.set()
+    assert list(results) == []
+
+
+def test_reading_ends_when_the_caller_gives_up():
+    readers = set()
+
+    def items():
+        while True:
+            readers.add(threading.current_thread())
+            yield 1
+
+    results = side_by_side(str, items(), lambda _: 1)
+    next(results)
+    results.close()
+    (reader,) = readers
+    reader.join(PATIENCE)
+    assert not reader.is_alive()

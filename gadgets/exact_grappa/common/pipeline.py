@@ -1,54 +1,24 @@
-"""Work on the items of a stream side by side, without waiting for the next to give a result."""
+"""Work on several items of a stream at once, and give the results in the stream's order.
+
+`reconstruct` and `gfactor` use this for the slices of a 2D scan, each of which is too small to keep
+all cores busy. Unlike `threads.in_parallel`, it does not need all items in advance. A result is
+given as soon as it is ready, even if the scanner has not yet sent the next item.
+"""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from typing import Generic, TypeVar
+from typing import TypeVar
 
+from exact_grappa.common.bounded_queue import BoundedQueue
+from exact_grappa.common.errors import CancelledError
 from exact_grappa.common.threads import in_background
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-
-
-class _Feed(Generic[Output]):
-    """Results to come, in order: each a call that waits for one, or that computes it."""
-
-    def __init__(self) -> None:
-        self.calls: deque[Callable[[], Output]] = deque()
-        self.changed = threading.Condition()
-        self.ended = False
-
-    def put(self, call: Callable[[], Output]) -> None:
-        with self.changed:
-            self.calls.append(call)
-            self.changed.notify_all()
-
-    def has_room(self, width: int) -> bool:
-        """Wait until fewer than `width` results are to come. False if nobody wants them."""
-        with self.changed:
-            self.changed.wait_for(lambda: len(self.calls) < width or self.ended)
-            return not self.ended
-
-    def end(self) -> None:
-        with self.changed:
-            self.ended = True
-            self.changed.notify_all()
-
-    def has_next(self) -> bool:
-        with self.changed:
-            self.changed.wait_for(lambda: self.calls or self.ended)
-            return bool(self.calls)
-
-    def take(self) -> Output:
-        result = self.calls[0]()
-        with self.changed:
-            self.calls.popleft()
-            self.changed.notify_all()
-        return result
 
 
 def side_by_side(
@@ -59,32 +29,53 @@ def side_by_side(
 ) -> Iterator[Output]:
     """Yield `function` of each item, in order, as soon as it is ready.
 
-    `width` says how many such items may be under way at once, each on one thread. An item of
-    width 1 runs alone, in the caller's thread, and may use the whole pool. One that `is_quick` is
-    not worth handing to the pool either. A thread of its own reads the `items`; if the caller gives
-    up, that ends when they next yield or raise.
-    """
-    feed: _Feed[Output] = _Feed()
+    A failure of `function` or of `items` is raised in its turn, after all earlier results.
 
-    def read() -> None:
+    Args:
+        function: Computes one item's result.
+        items: The stream, which a thread of its own reads. If the caller gives up, that thread
+            ends when the stream next yields or raises.
+        width: Says how many items like this one may be under way at once, each on one thread of
+            the pool. An item of width 1 runs in the caller's thread, and may use the whole pool.
+        is_quick: Says whether an item takes less time than handing it to the pool would. Such an
+            item runs in the caller's thread too.
+    """
+    # Each call either computes a result, or waits for the pool to compute it.
+    calls: BoundedQueue[Callable[[], Output]] = BoundedQueue()
+
+    def read_items() -> None:
         try:
             for item in items:
-                call, most = partial(function, item), width(item)
-                feed.put(in_background(call).result if most > 1 and not is_quick(item) else call)
+                most_under_way = width(item)
+                call: Callable[[], Output] = partial(function, item)
+                if most_under_way > 1 and not is_quick(item):
+                    call = in_background(call).result
+                calls.put(call)
                 del item, call  # A volume must not stay in memory while the next one is read.
-                if not feed.has_room(most):
-                    return
-        except BaseException as error:  # The caller's thread raises it, in its turn.
+                calls.wait_until_below(most_under_way)
+        except BaseException as error:
             failure: Future[Output] = Future()
             failure.set_exception(error)
-            feed.put(failure.result)
+            with suppress(CancelledError):  # The caller has given up.
+                calls.put(failure.result)
         finally:
-            feed.end()
+            calls.close()
 
+    # The copied context carries the caller's `threads.working` settings into the new thread.
     context = copy_context()
-    threading.Thread(target=context.run, args=[read], name="feed", daemon=True).start()
+    threading.Thread(target=context.run, args=[read_items], name="feed", daemon=True).start()
     try:
-        while feed.has_next():
-            yield feed.take()
+        while calls.peek() is not None:
+            yield _next_result(calls)
     finally:
-        feed.end()
+        calls.cancel()
+
+
+def _next_result(calls: BoundedQueue[Callable[[], Output]]) -> Output:
+    """Make the oldest call. It leaves the queue only afterwards, so it counts as under way."""
+    call = calls.peek()
+    assert call is not None
+    result = call()
+    del call  # Let go of the item before its room is given to the next one.
+    next(calls)
+    return result

@@ -1,83 +1,40 @@
-"""Run a chain in this process: a thread for each gadget, and messages passed by reference."""
+"""Run a chain in this process, as `replay`, `serve` and the Python API do.
+
+Each gadget runs in a thread of its own. Gadgets are joined by pipes, which are bounded queues that
+pass messages by reference. A pipe holds little, so a slow gadget holds back the ones before it, and
+a long scan does not fill memory.
+"""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import ismrmrd
 
 from exact_grappa.calibration.context import Context
+from exact_grappa.common.bounded_queue import BoundedQueue
 from exact_grappa.common.errors import CancelledError
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.hosts.chain import Chain, Step
 from exact_grappa.hosts.registry import run_gadget
 
-_POLL_SECONDS = 0.1
 _PIPE_BYTES = 2**25
+"""The most that a pipe holds, unless one message alone is larger. More room would let a gadget run
+further ahead of the next, at the cost of memory."""
 _MESSAGE_BYTES = 2**17
+"""What a message is taken to cost besides its samples. A pipe thus holds at most 256 messages."""
+_READER_PATIENCE_SECONDS = 5
+"""How long a failed run waits for its first gadget, which may be blocked in reading the scan."""
 
 
-def _repetition(message: object) -> int | None:
-    return message.template.head.repetition if isinstance(message, CalibratedVolume) else None
+@dataclass
+class _Station:
+    """A gadget of the chain, with the source of its messages and the pipes that it writes to."""
 
-
-class _Pipe:
-    """Holds little, so that a slow gadget holds back the others instead of filling memory.
-
-    There is room for the volumes of one repetition, so that the next can be read meanwhile.
-    """
-
-    def __init__(self, writers: int, cancelled: threading.Event) -> None:
-        self._writers, self._cancelled = writers, cancelled
-        self._messages: deque[tuple[object, int]] = deque()
-        self._held = 0
-        self._changed = threading.Condition()
-
-    def _wait(self, ready: Callable[[], object]) -> None:
-        while not self._cancelled.is_set():
-            if self._changed.wait_for(ready, _POLL_SECONDS):
-                return
-        raise CancelledError("the scan was cancelled")
-
-    def _has_room(self, message: object, size: int) -> bool:
-        oldest, _ = self._messages[0]
-        return self._held + size <= _PIPE_BYTES and _repetition(oldest) == _repetition(message)
-
-    def put(self, message: object) -> None:
-        size = _MESSAGE_BYTES + getattr(getattr(message, "data", message), "nbytes", 0)
-        with self._changed:
-            self._wait(lambda: not self._messages or self._has_room(message, size))
-            self._messages.append((message, size))
-            self._held += size
-            self._changed.notify_all()
-
-    def close(self) -> None:
-        with self._changed:
-            self._writers -= 1
-            self._changed.notify_all()
-
-    def __iter__(self) -> "_Pipe":
-        return self
-
-    def __next__(self) -> object:
-        with self._changed:
-            self._wait(lambda: self._messages or not self._writers)
-            if not self._messages:
-                raise StopIteration
-            self._changed.notify_all()
-            message, size = self._messages.popleft()
-            self._held -= size
-            return message
-
-
-def _until_cancelled(messages: Iterable[object], cancelled: threading.Event) -> Iterator[object]:
-    for message in messages:
-        if cancelled.is_set():
-            raise CancelledError("the scan was cancelled")
-        yield message
+    step: Step
+    inputs: Iterable[object]
+    outputs: list[BoundedQueue[object]] = field(default_factory=list)
 
 
 def run_chain(
@@ -88,57 +45,117 @@ def run_chain(
     progress: Progress | None = None,
     cancelled: threading.Event | None = None,
 ) -> None:
-    """Run one scan, calling `send` in this thread. The first failure of any gadget is raised.
+    """Run one scan through a chain. The first failure of any gadget is raised.
 
-    `cancelled` stops the run, and is set when the run fails. A `messages` that can block should
-    watch it; otherwise its thread is left behind until it next yields or raises.
+    Args:
+        chain: The gadgets, with their settings.
+        messages: The scan's acquisitions and waveforms. If reading them can block, the reader
+            should watch `cancelled`. Otherwise a failed run leaves the first gadget's thread
+            behind, until `messages` next yields or raises.
+        send: Is called with each image that leaves the chain, in the caller's thread.
+        context: The scan's header and surroundings. Each gadget gets a copy with its own settings.
+        progress: Is told how far each long computation has come.
+        cancelled: Setting this event stops the run. It is also set when the run fails.
     """
     stop = cancelled or threading.Event()
+    stations, results = _connect(chain, messages, stop)
     failures: list[BaseException] = []
 
-    def run_step(step: Step, inputs: Iterable[object], outputs: list[_Pipe]) -> None:
-        def fan_out(message: object) -> None:
-            for pipe in outputs:
-                pipe.put(message)
-
+    def run_station(station: _Station, gadget_context: Context) -> None:
         try:
             with working(progress=progress, cancelled=stop):
-                run_gadget(
-                    step.gadget, inputs, fan_out, replace(context, properties=step.properties)
-                )
-            for pipe in outputs:
-                pipe.close()
+                _run_gadget_into_pipes(station, gadget_context)
         except BaseException as error:  # The caller's thread raises it.
             failures.append(error)
             stop.set()
 
-    threads = []
-    results = _Pipe(len(chain.stages[-1]), stop)
-    following = [results]
-    for index, stage in reversed(list(enumerate(chain.stages))):
-        entries = []
-        for branch in stage:
-            outputs = following
-            for position, step in reversed(list(enumerate(branch))):
-                pipe = _Pipe(1 if position else len(chain.stages[index - 1]), stop)
-                inputs = pipe if index or position else _until_cancelled(messages, stop)
-                task = partial(run_step, step, inputs, outputs)
-                threads.append(threading.Thread(target=task, name=step.gadget, daemon=True))
-                outputs = [pipe]
-            entries += outputs
-        following = entries
-
+    contexts = [replace(context, properties=station.step.properties) for station in stations]
+    threads = [
+        threading.Thread(
+            target=run_station,
+            args=(station, gadget_context),
+            name=station.step.gadget,
+            daemon=True,
+        )
+        for station, gadget_context in zip(stations, contexts, strict=True)
+    ]
     try:
         for thread in threads:
             thread.start()
-        deque(map(send, results), maxlen=0)
+        for image in results:
+            send(image)
+            del image  # An image must not stay in memory while the next one is computed.
     except BaseException as error:
         stop.set()
         if isinstance(error, CancelledError) and failures:
             raise failures[0] from failures[0].__cause__
         raise
     finally:
-        for thread in threads:
-            if thread.is_alive():
-                thread.join(5 if thread.name == "calibrate" else None)
+        _join(threads)
         failures.clear()  # Their tracebacks hold the scan's buffers.
+
+
+def _connect(
+    chain: Chain, messages: Iterable[object], cancelled: threading.Event
+) -> tuple[list[_Station], BoundedQueue[object]]:
+    """Join the gadgets by pipes. Return them in chain order, and the pipe that leaves the chain."""
+
+    def pipe_from(writers: list[_Station]) -> BoundedQueue[object]:
+        pipe: BoundedQueue[object] = BoundedQueue(_PIPE_BYTES, len(writers), cancelled)
+        for writer in writers:
+            writer.outputs.append(pipe)
+        return pipe
+
+    stations: list[_Station] = []
+    previous_ends: list[_Station] = []  # The last gadget of each branch of the previous stage.
+    for stage in chain.stages:
+        branch_ends: list[_Station] = []
+        for branch in stage:
+            writers = previous_ends
+            for step in branch:
+                inputs = pipe_from(writers) if writers else _until_cancelled(messages, cancelled)
+                stations.append(_Station(step, inputs))
+                writers = [stations[-1]]
+            branch_ends.append(stations[-1])
+        previous_ends = branch_ends
+    return stations, pipe_from(previous_ends)
+
+
+def _until_cancelled(messages: Iterable[object], cancelled: threading.Event) -> Iterator[object]:
+    for message in messages:
+        if cancelled.is_set():
+            raise CancelledError("the scan was cancelled")
+        yield message
+
+
+def _run_gadget_into_pipes(station: _Station, context: Context) -> None:
+    def fan_out(message: object) -> None:
+        for pipe in station.outputs:
+            _put(pipe, message)
+
+    run_gadget(station.step.gadget, station.inputs, fan_out, context)
+    for pipe in station.outputs:
+        pipe.close()
+
+
+def _put(pipe: BoundedQueue[object], message: object) -> None:
+    """Put a calibrated volume or an image into a pipe, once there is room.
+
+    A pipe takes the volumes of one repetition, so that the next repetition can be read meanwhile.
+    """
+    if isinstance(message, CalibratedVolume):
+        pipe.put(message, _MESSAGE_BYTES + message.nbytes, group=message.template.head.repetition)
+    elif isinstance(message, ismrmrd.Image):
+        pipe.put(message, _MESSAGE_BYTES + message.data.nbytes)
+    else:
+        pipe.put(message, _MESSAGE_BYTES)
+
+
+def _join(threads: list[threading.Thread]) -> None:
+    """Wait for the gadgets' threads, which are in chain order, to end."""
+    reader, *later = threads
+    for thread in later:
+        if thread.is_alive():
+            thread.join()
+    if reader.is_alive():
+        reader.join(_READER_PATIENCE_SECONDS)
