@@ -145,3 +145,15 @@ def test_snr_of_scaled_slices_is_refused(tmp_path):
     (path := tmp_path / "swapped.xml").write_text(swapped)
     with pytest.raises(ExactGrappaError, match="console"):
         simulated().offline(str(path), maps="snr")
+
+
+def test_slices_carry_the_warnings_about_their_own_volume_after_the_earlier_ones():
+    clipped, plain = (volume([[[peak]], [[1]]], series=20) for peak in (50, 2))
+    for source in (clipped, plain):
+        source.meta["ExactGrappa_Warnings"] = "earlier"
+    metas = [image.meta for image in slices(clipped, plain, volume([1j]), volume([2j]))]
+    for meta in metas[:2]:
+        assert meta["ExactGrappa_Warnings"] == ["earlier", "1 voxels of g are clipped at 40.95"]
+        assert meta["ExactGrappa_WarningCodes"] == ["unknown", "console-clips-gfactor"]
+    assert [meta["ExactGrappa_Warnings"] for meta in metas[2:4]] == ["earlier"] * 2
+    assert [meta["ExactGrappa_WarningCodes"] for meta in metas[4:]] == [["console-drops-phase"]] * 2

@@ -21,6 +21,7 @@ from exact_grappa.formats.results.stacks import is_ours, stacks
 from exact_grappa.hosts.chain import DEFAULT_CHAIN, packaged_chains, read_chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.images import PREFIX, SERIES
+from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, scan_warnings
 
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
 
@@ -97,7 +98,7 @@ def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[str]) 
             {
                 name.removeprefix(PREFIX): value
                 for name, value in image.meta.items()
-                if name.startswith(PREFIX) and name != PREFIX + "Warnings"
+                if name.startswith(PREFIX) and name not in (WARNINGS, WARNING_CODES)
             }
             for image in volumes
         ],
@@ -150,6 +151,5 @@ def read_result(path: str | Path) -> Result:
         }
         if not series:
             raise ExactGrappaError(f"{quoted(path, 300)} holds only another program's images")
-        stored = [image.meta.get(PREFIX + "Warnings", []) for image in series[min(series)]]
-        texts = [text for some in stored for text in ([some] if isinstance(some, str) else some)]
-        return _result(series, [*map(str, notes), *texts])
+        stored = scan_warnings(image.meta for images in series.values() for image in images)
+        return _result(series, map(str, [*notes, *stored]))

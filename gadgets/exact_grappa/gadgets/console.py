@@ -14,6 +14,7 @@ from exact_grappa.core.arrays import Reals
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.images import GFACTOR, IMAGE, PREFIX, SERIES, Attributes, Series
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
+from exact_grappa.mrd.warning_attributes import CONSOLE_CODE_PREFIX, with_warnings
 
 GFACTOR_SCALE = 100
 """As in Gadgetron's own g-factor slices."""
@@ -122,7 +123,7 @@ def _slices(
         head.position[:] = centre + (index - count // 2) * thickness * normal
         head.slice = (volume.slice * count + index) % 2**16
         head.image_index = (first_index + index) % 2**16
-        meta = ismrmrd.Meta({**volume.meta, **attributes, **directions})
+        meta = ismrmrd.Meta({**attributes, **directions})
         yield ismrmrd.Image(head, meta=meta, data=plane[None, None])
 
 
@@ -140,10 +141,10 @@ def console(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Imag
         series, values = SERIES[volume.image_series_index], abs(volume.data[0]).astype(float)
         if not math.isfinite(peak := float(values.max())):
             raise ExactGrappaError(f"the {series.name} volume holds NaN or infinity")
-        if np.iscomplexobj(volume.data) and not sent[series]:
-            context.diagnostics.add(
-                warning("console-drops-phase", "console slices hold the magnitude, and no phase")
-            )
+        warnings = []
+        if np.iscomplexobj(volume.data):
+            text = "console slices hold the magnitude, and no phase"
+            warnings.append(warning(CONSOLE_CODE_PREFIX + "drops-phase", text))
         if series != GFACTOR and peak and peak * scales.get(series, math.inf) > top:
             scales[series] = _round_scale(top / _HEADROOM / peak)
         scale = scales.get(series, 1.0)
@@ -154,10 +155,9 @@ def console(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Imag
         attributes = dict(_display(series, pixels, scale, units.get(series, 1) / scale))
         if clipped := int((rounded > top).sum()):
             attributes[PREFIX + "ClippedVoxels"] = str(clipped)
-            context.diagnostics.add(
-                warning(
-                    "console-clips-gfactor", f"{clipped} voxels of g are clipped at {top / scale:g}"
-                )
-            )
+            text = f"{clipped} voxels of g are clipped at {top / scale:g}"
+            warnings.append(warning(CONSOLE_CODE_PREFIX + "clips-gfactor", text))
+        context.diagnostics.extend(warnings)
+        attributes = with_warnings({**volume.meta, **attributes}, warnings)
         yield from _slices(volume, pixels, attributes, sent[series] + 1)
         sent[series] += len(pixels)

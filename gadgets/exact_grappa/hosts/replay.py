@@ -53,16 +53,17 @@ def replay_file(
 ) -> Counter[int]:
     """Write a scan's result, whole or not at all. Return the number of images in each series."""
     counts: Counter[int] = Counter()
+    diagnostics = ScanDiagnostics(report)
     with (
         open_scan(source) as scan,
         atomic_output(output, force, [source, *protected]) as partial,
-        result_writer(partial, scan.header.xml) as append,
+        result_writer(partial, scan.header.xml, diagnostics) as append,
     ):
 
         def send(image: ismrmrd.Image) -> None:
             append(image)
             counts[image.image_series_index] += 1
 
-        context = Context(scan.header, diagnostics=ScanDiagnostics(report), noise=noise)
+        context = Context(scan.header, diagnostics=diagnostics, noise=noise)
         run_chain(chain, counted(scan, progress, blocks=True), send, context, progress)
     return counts

@@ -3,17 +3,24 @@
 Each gadget runs in a thread of its own. Gadgets are joined by pipes, which are bounded queues that
 pass messages by reference. A pipe holds little, so a slow gadget holds back the ones before it, and
 a long scan does not fill memory.
+
+The order of a scan's warnings must not depend on which thread was quicker. So only the first gadget
+adds to the scan's collector as it goes. Each later gadget has a collector of its own, and these are
+merged into the scan's when the gadgets have ended.
 """
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import ismrmrd
 
 from exact_grappa.calibration.context import Context
 from exact_grappa.common.bounded_queue import BoundedQueue
-from exact_grappa.common.errors import CancelledError
+from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics
+from exact_grappa.common.errors import CancelledError, ExactGrappaError
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.hosts.chain import Chain, Step
@@ -54,6 +61,7 @@ def run_chain(
             behind, until `messages` next yields or raises.
         send: Is called with each image that leaves the chain, in the caller's thread.
         context: The scan's header and surroundings. Each gadget gets a copy with its own settings.
+            Its `diagnostics` gets the warnings and notes of all gadgets, also if the run fails.
         progress: Is told how far each long computation has come.
         cancelled: Setting this event stops the run. It is also set when the run fails.
     """
@@ -61,7 +69,8 @@ def run_chain(
     stations, results = _connect(chain, messages, stop)
     failures: list[BaseException] = []
 
-    def run_station(station: _Station, gadget_context: Context) -> None:
+    def run_station(station: _Station, collector: ScanDiagnostics) -> None:
+        gadget_context = replace(context, properties=station.step.properties, diagnostics=collector)
         try:
             with working(progress=progress, cancelled=stop):
                 _run_gadget_into_pipes(station, gadget_context)
@@ -69,15 +78,15 @@ def run_chain(
             failures.append(error)
             stop.set()
 
-    contexts = [replace(context, properties=station.step.properties) for station in stations]
+    collectors = [context.diagnostics, *(ScanDiagnostics() for _ in stations[1:])]
     threads = [
         threading.Thread(
             target=run_station,
-            args=(station, gadget_context),
+            args=(station, collector),
             name=station.step.gadget,
             daemon=True,
         )
-        for station, gadget_context in zip(stations, contexts, strict=True)
+        for station, collector in zip(stations, collectors, strict=True)
     ]
     try:
         for thread in threads:
@@ -86,13 +95,35 @@ def run_chain(
             send(image)
             del image  # An image must not stay in memory while the next one is computed.
     except BaseException as error:
+        # Once stopped, the other gadgets fail too, but only because they are cancelled.
+        was_stopped_by_a_gadget = isinstance(error, CancelledError) and bool(failures)
         stop.set()
-        if isinstance(error, CancelledError) and failures:
+        _join(threads)
+        for diagnostic in _in_fixed_order(collectors[1:]):
+            with suppress(ExactGrappaError, OSError):  # A lost client must not hide the failure.
+                context.diagnostics.add(diagnostic)
+        if was_stopped_by_a_gadget:
             raise failures[0] from failures[0].__cause__
         raise
-    finally:
+    else:
         _join(threads)
+        context.diagnostics.extend(_in_fixed_order(collectors[1:]))
+    finally:
         failures.clear()  # Their tracebacks hold the scan's buffers.
+
+
+def _in_fixed_order(collectors: list[ScanDiagnostics]) -> Iterator[Diagnostic]:
+    """Yield the diagnostics of one gadget after another, those of each sorted by their codes.
+
+    A gadget after the merge gets the images of the branches in no fixed order. Diagnostics with the
+    same code are about the same series, whose order is fixed, so a stable sort is enough.
+    """
+    for collector in collectors:
+        collector.summarize_volumes()
+        diagnostics = [*collector.warnings, *collector.notes]
+        for diagnostic in sorted(diagnostics, key=attrgetter("code")):
+            # As a whole sentence, so that the scan's collector does not hold it back once more.
+            yield replace(diagnostic, text=str(diagnostic), volume="")
 
 
 def _connect(

@@ -9,11 +9,14 @@ import ismrmrd
 import numpy as np
 import pytest
 
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.formats.results.result_file import read_result
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
+from exact_grappa.mrd.warning_attributes import warning_attributes
+from tests.support.commands import call
 from tests.support.online import (
     CLOSE,
     LOOPBACK,
@@ -154,3 +157,35 @@ def test_recorded_replies_of_gadgetron():
         pytest.raises(ExactGrappaError, match=r"the server says: .*Errors received"),
     ):
         send(address, simulated())
+
+
+def carrying(*warnings):
+    meta = ismrmrd.Meta(warning_attributes(warnings))
+    return ismrmrd.Image(IMAGE.getHead(), meta=meta, data=IMAGE.data)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_warnings_in_images_keep_their_codes_and_one_order_whichever_branch_is_first(step):
+    first, later = warning("z", "long" * 900), warning("a", "later")
+    phase, clipped = warning("console-drops-phase", "p"), warning("console-clips-gfactor", "c")
+    branches = [carrying(first, phase), carrying(first, clipped)][::step]
+    reported = []
+    with scripted(encoded(*branches, carrying(first, later), CLOSE)) as address:
+        send(address, simulated(), report=reported.append)
+    assert reported == [first, later, clipped, phase]
+
+
+def test_a_flood_of_text_is_bounded_and_leaves_a_readable_file(tmp_path):
+    texts = [
+        wire.Control(wire.TEXT, f"{level} {number} \x1b[2J{'&' * 1500}".encode())
+        for level in ("INFO", "WARNING")
+        for number in range(1000)
+    ]
+    source, result = simulated().write(tmp_path / "scan.h5"), tmp_path / "result.h5"
+    with scripted(encoded(IMAGE, *texts, CLOSE)) as address:
+        done = call("send", source, "-o", result, "--port", address[1])
+    assert done.returncode == 0 and "\x1b" not in done.stderr and len(done.stderr) < 2**21
+    ((image,),) = read_result(result).series.values()
+    stored = image.meta["ExactGrappa_Warnings"]
+    assert done.stderr.endswith("".join(f"warning: {sentence}\n" for sentence in stored))
+    assert len(stored) > 100 and "too many warnings" in stored[-1]

@@ -9,6 +9,7 @@ from exact_grappa.cli.files import check_suffix
 from exact_grappa.cli.options import Assignments, Force, RawScan, assigned
 from exact_grappa.cli.serving import DEFAULT_PORT, LOOPBACK, positive
 from exact_grappa.cli.terminal import progress_bars, report
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.hosts.network.limits import Limits
 
 
@@ -37,10 +38,11 @@ def command(
     from exact_grappa.hosts.replay import counted
 
     check_suffix(output, ".h5")
+    diagnostics = ScanDiagnostics(report)
     with (
         open_scan(source) as scan,
         atomic_output(output, force, [source, Path(chain)]) as partial,
-        result_writer(partial, scan.header.xml) as append,
+        result_writer(partial, scan.header.xml, diagnostics) as append,
         progress_bars() as bars,
     ):
         delivery = stream_scan(
@@ -52,7 +54,7 @@ def command(
             settings=assigned(assignments),
             repetition_time=0 if tr in (None, 0) else positive("--tr", tr) / 1000,
             timeout=positive("--timeout", timeout),
-            report=report,
+            report=diagnostics.add,
         )
     summary = f"{output}: {delivery.lines} lines sent, {delivery.images.total()} images received"
     if delivery.lines:

@@ -2,9 +2,7 @@
 
 import itertools
 import json
-import logging
 import math
-import re
 import socket
 import threading
 from collections import Counter
@@ -15,7 +13,7 @@ from time import monotonic
 
 import ismrmrd
 
-from exact_grappa.common.diagnostics import Diagnostic, Report
+from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe, quoted
 from exact_grappa.common.limits import MAX_XML_BYTES, check_limit
 from exact_grappa.common.settings import as_text, parse_settings
@@ -23,15 +21,11 @@ from exact_grappa.hosts.chain import DEFAULT_CHAIN
 from exact_grappa.hosts.network.limits import Limits
 from exact_grappa.hosts.network.listener import LOG
 from exact_grappa.hosts.network.peer import Peer, PeerLostError
-from exact_grappa.hosts.network.request import SETTINGS_TAKEN
+from exact_grappa.hosts.network.server_texts import ServerTexts
 from exact_grappa.mrd import flags, wire
 from exact_grappa.mrd.block import Block, Message, singly
-from exact_grappa.mrd.images import PREFIX
 
 _CONNECT_SECONDS = 10.0
-_MOST_TEXTS = 256
-_LEVELS = {"ERROR": logging.ERROR, "WARNING": logging.WARNING, "INFO": logging.INFO}
-_GADGETRON_ERROR = re.compile(r"\[[^\n]{0,500}?\] ERROR: ")
 
 
 @dataclass
@@ -72,43 +66,6 @@ def _connect(host: str, port: int, seconds: float) -> socket.socket:
         milliseconds = math.ceil(min(1000 * seconds, 2**31 - 1))
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
     return connection
-
-
-class _Texts:
-    """The server's words: errors are kept, and the rest is reported once."""
-
-    def __init__(self, report: Report, has_settings: bool) -> None:
-        self.errors: list[str] = []
-        self.settings_unconfirmed = has_settings
-        self._report = report
-        self._seen: set[str] = set()
-
-    def add(self, level: int, text: str) -> None:
-        text = " ".join("".join(c if c.isprintable() else " " for c in text[:2000]).split())
-        if text in self._seen:
-            return
-        if level >= logging.ERROR:
-            self.errors = [*self.errors, text][:8]
-        else:
-            self._report(Diagnostic("from-server", text, level))
-        if len(self._seen) < _MOST_TEXTS:
-            self._seen.add(text)
-
-    def add_message(self, message: wire.Control) -> None:
-        word, _, rest = message.text.partition(" ")
-        if rest.strip() == SETTINGS_TAKEN:
-            self.settings_unconfirmed = False
-        elif word in _LEVELS:
-            self.add(_LEVELS[word], rest)
-        else:
-            failed = message.kind == wire.ERROR or _GADGETRON_ERROR.match(message.text)
-            self.add(logging.ERROR if failed else logging.INFO, message.text)
-
-    def add_warnings(self, image: ismrmrd.Image) -> None:
-        """Through Gadgetron, warnings can only travel in the images."""
-        warnings = image.meta.get(PREFIX + "Warnings") or []
-        for text in [warnings] if isinstance(warnings, str) else warnings:
-            self.add(logging.WARNING, text or "")
 
 
 class _Sender(threading.Thread):
@@ -157,7 +114,7 @@ class _Sender(threading.Thread):
 
 
 def _receive(
-    peer: Peer, texts: _Texts, delivery: Delivery, on_image: Callable[[ismrmrd.Image], None]
+    peer: Peer, texts: ServerTexts, delivery: Delivery, on_image: Callable[[ismrmrd.Image], None]
 ) -> None:
     while not wire.is_close(message := peer.receive()):
         if isinstance(message, ismrmrd.Image):
@@ -167,7 +124,7 @@ def _receive(
                     "chain's XML as properties of calibrate"
                 )
             delivery.images[message.image_series_index] += 1
-            texts.add_warnings(message)
+            texts.add_warnings_of(message)
             on_image(message)
         elif isinstance(message, wire.Control) and message.kind in (wire.TEXT, wire.ERROR):
             texts.add_message(message)
@@ -196,7 +153,7 @@ def stream_scan(
         parse_settings(settings)
         parameters = {name: as_text(value) for name, value in settings.items()}
         opening.append(wire.Control(wire.TEXT, json.dumps({"parameters": parameters}).encode()))
-    texts = _Texts(report, bool(settings))
+    texts = ServerTexts(report, bool(settings))
     with _connect(*address, timeout) as connection:
         peer = Peer(connection, "the server", timeout + repetition_time)
         scan = singly(messages) if repetition_time else messages
@@ -210,6 +167,7 @@ def stream_scan(
         finally:
             peer.fail(PeerLostError("the scan is over"), seconds=0)
             sender.join(_CONNECT_SECONDS)  # It may be waiting for standard input.
+            texts.finish()
     if texts.errors:
         raise ExactGrappaError(f"the server says: {'; '.join(texts.errors)}")
     if not sender.finished:
