@@ -1,11 +1,12 @@
 import math
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from exact_grappa.common.errors import CancelledError
-from exact_grappa.common.threads import cpu_quota, in_parallel, working
+from exact_grappa.common.threads import cpu_quota, in_background, in_parallel, working
 
 
 @pytest.mark.parametrize(
@@ -56,3 +57,12 @@ def test_the_callers_blas_threads_are_restored():
         with working():
             assert counts() == {1}
         assert counts() == {2}
+
+
+def test_a_thread_named_as_a_worker_hands_no_work_to_the_pool():
+    def threads_used():
+        used = set(in_parallel("", lambda _: threading.get_ident(), range(8)))
+        return {*used, in_background(threading.get_ident).result()} - {threading.get_ident()}
+
+    with ThreadPoolExecutor(1, "exact-grappa-worker-ahead") as pool:
+        assert pool.submit(threads_used).result() == set()
