@@ -1,4 +1,8 @@
-"""A scan's images and maps as arrays, from a raw file or from a result file."""
+"""`replay` and `read_result`: a scan's images and maps as arrays, for Python callers.
+
+`replay` runs the default chain on a raw scan, and `read_result` reads a file that a command wrote.
+Both end with ISMRMRD images sorted by series, and stack those into the same kind of `Result`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -14,6 +18,7 @@ from exact_grappa.api.keywords import properties_of
 from exact_grappa.api.scans import opened
 from exact_grappa.api.wording import python_wording, reworded
 from exact_grappa.assembly.volume import VolumeKey
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Reals
 from exact_grappa.formats.results import result_file
@@ -24,6 +29,7 @@ from exact_grappa.mrd.images import PREFIX, SERIES
 from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, scan_warnings
 
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
+"""The fields of an image's header that `Result.geometry` holds."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +51,7 @@ class Result:
             patient's left, posterior and head. Lengths are in mm.
         attributes: For each volume, how it was made, as text: `EffectiveAcceleration`, `Kernel`,
             `NoiseSource` and others.
-        warnings: What deserves a second look.
+        warnings: What deserves a second look, in the order in which the scan reported it.
     """
 
     image: NDArray[Any] | None
@@ -60,50 +66,11 @@ class Result:
     warnings: list[str]
 
     def __repr__(self) -> str:
-        arrays = {name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        arrays = {
+            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         shape = next((array.shape for array in arrays.values()), ())
         return f"<Result {shape}: {', '.join(arrays)}; warnings: {len(self.warnings)}>"
-
-
-def _values(image: ismrmrd.Image) -> NDArray[Any]:
-    """Return (z, y, x), with any scaling for a console undone."""
-    (stack,) = stacks([image])
-    return stack.values(*stack.volumes)
-
-
-def _geometry(image: ismrmrd.Image) -> dict[str, Reals]:
-    vectors = {name: np.array(getattr(image, name), float) for name in _VECTORS}
-    return {**vectors, "affine": stacks([image])[0].affine}
-
-
-def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[str]) -> Result:
-    volumes = series[min(series)]
-    forms = [[(i.image_index, i.data.shape) for i in images] for images in series.values()]
-    if any(form != forms[0] for form in forms) or len({shape for _, shape in forms[0]}) > 1:
-        raise ExactGrappaError(
-            "the volumes differ in shape, or lack some of their maps, so they form no arrays; "
-            "read them one by one with ismrmrd.Dataset"
-        )
-    arrays = {
-        kind.name: np.array([_values(image) for image in series[number]])
-        if number in series
-        else None
-        for number, kind in SERIES.items()
-    }
-    return Result(
-        **arrays,
-        counters=[{name: getattr(image, name) for name in VolumeKey._fields} for image in volumes],
-        geometry=[_geometry(image) for image in volumes],
-        attributes=[
-            {
-                name.removeprefix(PREFIX): value
-                for name, value in image.meta.items()
-                if name.startswith(PREFIX) and name not in (WARNINGS, WARNING_CODES)
-            }
-            for image in volumes
-        ],
-        warnings=[reworded(text) for text in dict.fromkeys(warnings)],
-    )
 
 
 def replay(source: str | Path, *, noise: str | Path | None = None, **settings: object) -> Result:
@@ -121,13 +88,15 @@ def replay(source: str | Path, *, noise: str | Path | None = None, **settings: o
         ExactGrappaError: A setting is invalid, or the scan cannot be read or reconstructed.
     """
     series: defaultdict[int, list[ismrmrd.Image]] = defaultdict(list)
-    with python_wording() as notes:
+
+    def collect(image: ismrmrd.Image) -> None:
+        series[image.image_series_index].append(image)
+
+    with python_wording() as warnings:
         chain = read_chain(packaged_chains()[DEFAULT_CHAIN]).with_settings(properties_of(settings))
-        with opened(source, noise, notes) as (messages, context):
-            run_chain(
-                chain, messages, lambda each: series[each.image_series_index].append(each), context
-            )
-        return _result(series, map(str, notes))
+        with opened(source, noise, warnings) as (messages, context):
+            run_chain(chain, messages, collect, context)
+        return _result(series, warnings)
 
 
 def read_result(path: str | Path) -> Result:
@@ -143,13 +112,63 @@ def read_result(path: str | Path) -> Result:
     Raises:
         ExactGrappaError: The file is damaged, or holds no result.
     """
-    with python_wording() as notes:
+    with python_wording() as warnings:
         content = result_file.read_result(Path(path))
-        notes += content.known_faults()
+        warnings.extend(content.known_faults())
         series = {
-            number: each for number, each in content.series.items() if each and is_ours(each[0])
+            number: images
+            for number, images in content.series.items()
+            if images and is_ours(images[0])
         }
         if not series:
             raise ExactGrappaError(f"{quoted(path, 300)} holds only another program's images")
         stored = scan_warnings(image.meta for images in series.values() for image in images)
-        return _result(series, map(str, [*notes, *stored]))
+        return _result(series, [*warnings, *stored])
+
+
+def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[Diagnostic]) -> Result:
+    """Stack the images of each series, which are given by the series' number."""
+    _check_stackable(series)
+    arrays: dict[str, NDArray[Any] | None] = {kind.name: None for kind in SERIES.values()}
+    for number, kind in SERIES.items():
+        if number in series:
+            arrays[kind.name] = np.array([_values(image) for image in series[number]])
+    volumes = series[min(series)]  # Any series would do: they share what is read from it.
+    return Result(
+        **arrays,
+        counters=[{name: getattr(image, name) for name in VolumeKey._fields} for image in volumes],
+        geometry=[_geometry(image) for image in volumes],
+        attributes=[_attributes(image) for image in volumes],
+        warnings=[reworded(sentence) for sentence in dict.fromkeys(map(str, warnings))],
+    )
+
+
+def _check_stackable(series: Mapping[int, list[ismrmrd.Image]]) -> None:
+    """Refuse series that do not all hold the same volumes, in one shape."""
+    indices = {tuple(image.image_index for image in images) for images in series.values()}
+    shapes = {image.data.shape for images in series.values() for image in images}
+    if len(indices) > 1 or len(shapes) > 1:
+        raise ExactGrappaError(
+            "the volumes differ in shape, or lack some of their maps, so they form no arrays; "
+            "read them one by one with ismrmrd.Dataset"
+        )
+
+
+def _values(image: ismrmrd.Image) -> NDArray[Any]:
+    """Return (z, y, x), with any scaling for a console undone."""
+    (stack,) = stacks([image])
+    return stack.values(*stack.volumes)
+
+
+def _geometry(image: ismrmrd.Image) -> dict[str, Reals]:
+    vectors = {name: np.array(getattr(image, name), float) for name in _VECTORS}
+    return {**vectors, "affine": stacks([image])[0].affine}
+
+
+def _attributes(image: ismrmrd.Image) -> dict[str, str]:
+    """Return this package's attributes without their prefix, except for the warnings."""
+    return {
+        name.removeprefix(PREFIX): value
+        for name, value in image.meta.items()
+        if name.startswith(PREFIX) and name not in (WARNINGS, WARNING_CODES)
+    }

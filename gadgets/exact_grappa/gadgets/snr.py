@@ -1,4 +1,8 @@
-"""The `snr` gadget, after the merge: magnitude over noise, where the `maps` setting asks for it."""
+"""The `snr` gadget: the image's magnitude over the noise map, if the setting `maps` asks for it.
+
+It needs the output of both `reconstruct` and `gfactor`, so it stands after their merge. The merge
+has no fixed order, and either of a volume's two images may come first.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,22 +15,35 @@ from exact_grappa.mrd.images import IMAGE, NOISE, SNR, Template
 
 
 def snr(images: Iterable[ismrmrd.Image], context: Context) -> Iterator[ismrmrd.Image]:
-    """Pass the images on, and add the SNR map once a volume's image and noise map are both in."""
-    halves: dict[int, dict[int, ismrmrd.Image]] = {}
-    wanted: list[str] | None = None
+    """Pass the images on, and add a volume's SNR map once its image and noise map have both come.
+
+    The value of `maps` is read from an attribute of the maps, so it is unknown until the first map
+    comes. A noise map that was computed only for the SNR is not passed on.
+    """
+    # By the volume's index and then by series: the images that wait for their partner.
+    waiting: dict[int, dict[int, ismrmrd.Image]] = {}
+    wanted_maps: list[str] | None = None
     for image in images:
         series = image.image_series_index
         if WANTED in image.meta:
-            wanted = image.meta[WANTED].split(",")
-        if series != NOISE.number or wanted is None or "noise" in wanted:
+            wanted_maps = image.meta[WANTED].split(",")
+        if series != NOISE.number or _may_be_wanted("noise", wanted_maps):
             yield image
-        if wanted is not None and "snr" not in wanted:
-            halves.clear()
+        if not _may_be_wanted("snr", wanted_maps):
+            waiting.clear()
         elif series in (IMAGE.number, NOISE.number):
-            pair = halves.setdefault(image.image_index, {})
+            pair = waiting.setdefault(image.image_index, {})
             pair[series] = image
             if len(pair) == 2:
-                del halves[image.image_index]
-                noise = pair[NOISE.number]
-                values = ratio(abs(pair[IMAGE.number].data[0]), noise.data[0])
-                yield Template(noise.getHead(), noise.meta).image(SNR, values)
+                del waiting[image.image_index]
+                yield _snr_map(pair[IMAGE.number], pair[NOISE.number])
+
+
+def _may_be_wanted(name: str, wanted_maps: list[str] | None) -> bool:
+    return wanted_maps is None or name in wanted_maps
+
+
+def _snr_map(image: ismrmrd.Image, noise: ismrmrd.Image) -> ismrmrd.Image:
+    """Return |image| / noise, with the header and the attributes of the noise map."""
+    values = ratio(abs(image.data[0]), noise.data[0])
+    return Template(noise.getHead(), noise.meta).image(SNR, values)

@@ -1,7 +1,11 @@
-"""`exact-grappa send`."""
+"""`exact-grappa send`: stream a raw scan to `serve` or to Gadgetron, and write what comes back.
+
+The client itself is `hosts/network/client.py`. It is imported only when the command runs, so that
+the help pages need not wait for NumPy.
+"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,6 +15,9 @@ from exact_grappa.cli.serving import DEFAULT_PORT, LOOPBACK, positive
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.hosts.network.limits import Limits
+
+if TYPE_CHECKING:
+    from exact_grappa.hosts.network.client import Delivery
 
 
 def command(
@@ -52,11 +59,17 @@ def command(
             append,
             chain=chain,
             settings=assigned(assignments),
-            repetition_time=0 if tr in (None, 0) else positive("--tr", tr) / 1000,
+            repetition_time=positive("--tr", tr) / 1000 if tr else 0,
             timeout=positive("--timeout", timeout),
             report=diagnostics.add,
         )
+    print(_summary(output, delivery, is_paced=bool(tr)))
+
+
+def _summary(output: Path, delivery: "Delivery", is_paced: bool) -> str:
     summary = f"{output}: {delivery.lines} lines sent, {delivery.images.total()} images received"
     if delivery.lines:
         summary += f", done {delivery.closed_at - delivery.last_line_at:.2f} s after the last line"
-    print(summary + (f"; at most {1000 * delivery.most_behind:.0f} ms behind" if tr else ""))
+    if is_paced:
+        summary += f"; at most {1000 * delivery.most_behind:.0f} ms behind"
+    return summary
