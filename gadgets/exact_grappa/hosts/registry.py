@@ -1,8 +1,14 @@
-"""The gadgets that a chain may name, and how a host runs one."""
+"""The gadgets that a chain may name, and the one way in which every host runs a gadget.
+
+A name in a chain is only ever looked up in `GADGETS`. So a chain that a client sends cannot make
+the server import or run anything else.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+import ismrmrd
 
 from exact_grappa.calibration.context import Context
 from exact_grappa.common.settings import check_properties, parse_settings
@@ -13,30 +19,52 @@ from exact_grappa.gadgets.gfactor import gfactor
 from exact_grappa.gadgets.reconstruct import reconstruct
 from exact_grappa.gadgets.snr import snr
 
+# The kinds of message between gadgets, in the words that errors and the log use for them.
+ACQUISITIONS = "acquisitions"
+CALIBRATED = "calibrated volumes"
+IMAGES = "images"
+
 
 @dataclass(frozen=True)
 class Gadget:
-    """A gadget, and the kind of message that it takes and gives."""
+    """A gadget, and where in a chain it can stand.
+
+    Attributes:
+        run: Turns one scan's stream of messages into another.
+        takes: The kind of message that it reads: `ACQUISITIONS`, `CALIBRATED` or `IMAGES`.
+        gives: The kind of message that it yields.
+    """
 
     run: Callable[[Iterable[Any], Context], Iterator[Any]]
     takes: str
     gives: str
 
 
-CALIBRATED = "calibrated volumes"
+def _snr_of_volumes(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Image]:
+    """Run `snr`, but refuse the scaled slices of a `console` that was put before it."""
+    return snr(volumes_only(images), context)
+
+
 GADGETS = {
-    "calibrate": Gadget(calibrate, "acquisitions", CALIBRATED),
-    "reconstruct": Gadget(reconstruct, CALIBRATED, "images"),
-    "gfactor": Gadget(gfactor, CALIBRATED, "images"),
-    "snr": Gadget(lambda images, context: snr(volumes_only(images), context), "images", "images"),
-    "console": Gadget(console, "images", "images"),
+    "calibrate": Gadget(calibrate, takes=ACQUISITIONS, gives=CALIBRATED),
+    "reconstruct": Gadget(reconstruct, takes=CALIBRATED, gives=IMAGES),
+    "gfactor": Gadget(gfactor, takes=CALIBRATED, gives=IMAGES),
+    "snr": Gadget(_snr_of_volumes, takes=IMAGES, gives=IMAGES),
+    "console": Gadget(console, takes=IMAGES, gives=IMAGES),
 }
 
 
 def run_gadget(
     name: str, messages: Iterable[Any], send: Callable[[Any], None], context: Context
 ) -> None:
-    """Run a gadget over one scan."""
+    """Check a gadget's settings, and run it over one scan in this thread.
+
+    Args:
+        name: A key of `GADGETS`.
+        messages: The gadget's input, of the kind that it takes.
+        send: Is called with each output as soon as it is ready.
+        context: The scan's surroundings, with this gadget's own settings as `properties`.
+    """
     check_properties(name, context.properties)
     with working(parse_settings(context.properties).threads):
         for output in GADGETS[name].run(messages, context):

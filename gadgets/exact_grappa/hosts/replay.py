@@ -1,4 +1,8 @@
-"""Run a file through a chain."""
+"""Run a raw file through a chain, into a result file.
+
+The commands `replay` and `demo` call this, and so does each worker of a batch. The other commands
+that read a scan share `read_noise` and `counted`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -19,10 +23,11 @@ from exact_grappa.mrd.block import Message, line_count
 from exact_grappa.mrd.prescan import Prescan
 
 _LINES_PER_UPDATE = 256
+"""The lines between updates of the progress bar, which would otherwise slow the reading."""
 
 
 def read_noise(path: Path) -> Prescan:
-    """Read a separate noise measurement."""
+    """Read the separate noise measurement that the user named with --noise."""
     try:
         with open_scan(path, as_noise=True) as scan:
             return Prescan.read(scan.header, scan.messages)
@@ -31,12 +36,21 @@ def read_noise(path: Path) -> Prescan:
 
 
 def counted(scan: Scan, progress: Progress | None, blocks: bool = False) -> Iterator[Message]:
-    """Yield a scan's messages, singly or in `blocks`, and tell `progress` how far it has come."""
-    done = told = 0
-    for message in scan.blocks if blocks else scan.messages:
+    """Yield a scan's messages, and count them on a progress bar.
+
+    Args:
+        scan: An open scan. If it does not know its length, as on standard input, there is no bar.
+        progress: Is told how many acquisitions and waveforms have been read.
+        blocks: Whether consecutive lines come as one `Block`, and not one by one.
+    """
+    messages = scan.blocks if blocks else scan.messages
+    done = last_update = 0
+    for message in messages:
         done += max(1, line_count(message))
-        if progress and scan.count and (done - told >= _LINES_PER_UPDATE or done == scan.count):
-            progress("reading", told := done, scan.count)
+        is_due = done - last_update >= _LINES_PER_UPDATE or done == scan.count
+        if progress and scan.count and is_due:
+            progress("reading", done, scan.count)
+            last_update = done
         yield message
 
 
@@ -51,7 +65,21 @@ def replay_file(
     protected: Iterable[Path] = (),
     progress: Progress | None = None,
 ) -> Counter[int]:
-    """Write a scan's result, whole or not at all. Return the number of images in each series."""
+    """Write a scan's result, whole or not at all.
+
+    Args:
+        source: The raw scan, in any format that is read.
+        output: The result file. It appears only once the whole scan has succeeded.
+        chain: The gadgets, with their settings.
+        report: Is told each warning and note once. The result file stores the same warnings.
+        noise: A separate noise measurement.
+        force: Whether an existing `output` may be replaced.
+        protected: Further inputs, such as the chain's file, that `output` must never replace.
+        progress: Is told how far the reading and each long computation have come.
+
+    Returns:
+        The number of images in each series.
+    """
     counts: Counter[int] = Counter()
     diagnostics = ScanDiagnostics(report)
     with (

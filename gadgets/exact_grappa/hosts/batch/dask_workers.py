@@ -1,4 +1,8 @@
-"""Run jobs on a Dask cluster that shares this machine's file system."""
+"""Run the jobs of a batch on a Dask cluster, for `replay --scheduler`.
+
+Only paths and outcomes travel, so every worker must see this machine's files under the same paths.
+Dask is an optional extra, and is imported only when a scheduler is named.
+"""
 
 import logging
 from collections.abc import Generator, Sequence
@@ -10,9 +14,11 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, describe, q
 from exact_grappa.hosts.batch.jobs import Job, Outcome, run_job
 
 _CONNECT_SECONDS = 10
+"""How long a scheduler may take to answer, before its address is reported as wrong."""
 
 
 def _connect(address: str) -> Any:
+    """Return a `distributed.Client` for a scheduler's address."""
     try:
         from distributed import Client
     except ImportError:
@@ -20,7 +26,8 @@ def _connect(address: str) -> Any:
     # A lost scheduler is reported with the failures. The client's own thread would add tracebacks.
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [logging.NullHandler()], False
+        logger.handlers = [logging.NullHandler()]
+        logger.propagate = False
     advice = "give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
     if not address.strip():  # Dask would start a cluster of its own.
         raise UsageError(f"--scheduler is empty; {advice}")
@@ -33,6 +40,7 @@ def _connect(address: str) -> Any:
 
 
 def _outcome(future: Any) -> Outcome:
+    """Return the outcome of a finished Dask future. A failure of the cluster becomes one too."""
     from distributed import KilledWorker
 
     try:
@@ -50,7 +58,16 @@ def _outcome(future: Any) -> Outcome:
 def run_on_cluster(
     address: str, report: Report, jobs: Sequence[Job]
 ) -> Generator[tuple[int, Outcome], None, None]:
-    """Hand every job to a scheduler, which gives a dead worker's jobs to the others."""
+    """Hand every job to a scheduler, which gives a dead worker's jobs to the others.
+
+    Args:
+        address: The scheduler's address, such as tcp://127.0.0.1:8786.
+        report: Is told if the cluster has no workers yet.
+        jobs: One job for each scan.
+
+    Yields:
+        The index of each job in `jobs`, with its outcome, in the order in which the jobs end.
+    """
     with _connect(address) as client:  # Leaving cancels the jobs that have not begun.
         from distributed import as_completed
 

@@ -1,7 +1,8 @@
-"""Replay many scans: the outputs' names, one scan's job, and the moving in of finished results.
+"""Replay many scans: choose their outputs, run a job for each, and move the results into place.
 
-Workers write only into a hidden folder of the run, and this process moves each result into place.
-So a worker that is killed, or a job that runs twice, can leave nothing and harm nothing.
+Workers write only into a staging folder, which is a hidden folder beside the outputs that lasts for
+one run. The main process moves each finished result out of it. So a worker that is killed, or a job
+that runs twice, can leave nothing behind and harm nothing.
 """
 
 import os
@@ -31,7 +32,15 @@ from exact_grappa.version import VERSION
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs for one scan. Its paths are absolute."""
+    """All that a worker needs for one scan. Its paths are absolute.
+
+    Attributes:
+        source: The raw scan.
+        staging: The folder to write the result into. The main process removes it when it gives up.
+        chain: The gadgets, with their settings.
+        noise: A file with a separate noise measurement.
+        version: The version of exact-grappa in the main process, which the worker must have too.
+    """
 
     source: Path
     staging: Path
@@ -42,11 +51,17 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of a job."""
+    """What became of a job. It has either a result or an error.
+
+    Attributes:
+        result: The result file: in the staging folder at first, and then at its final place.
+        counts: The number of images in each series.
+        notes: The scan's warnings and notes, in order, also if it failed.
+        error: Why the job failed, as one line for the user.
+    """
 
     result: Path | None = None
     counts: Counter[int] = field(default_factory=Counter)
-    """The number of images in each series."""
     notes: Sequence[Diagnostic] = ()
     error: str | None = None
 
@@ -60,6 +75,7 @@ def run_job(job: Job) -> Outcome:
     notes: list[Diagnostic] = []
 
     def stop_if_abandoned(*_: object) -> None:
+        """Also stands in for a progress bar, so that it is called throughout the scan."""
         if not job.staging.is_dir():
             raise CancelledError(
                 f"the worker cannot see {quoted(job.staging, 300)}; every worker needs the same "
@@ -89,20 +105,22 @@ def run_job(job: Job) -> Outcome:
 
 
 def name_outputs(sources: Sequence[Path], folder: Path) -> dict[Path, Path]:
-    """Give each scan an output in a folder, under its own name. Refuse names that collide."""
+    """Return the output of each scan: its own name, in `folder`. Refuse names that collide."""
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{quoted(folder, 300)} is a file; several inputs need a folder for -o")
     outputs: dict[Path, Path] = {}
-    owners: dict[str, Path] = {}
+    source_by_name: dict[str, Path] = {}
     for source in sources:
-        name = f"{source.stem}.h5"
-        # Some file systems ignore case, and results get copied to them.
-        if (owner := owners.get(name.casefold())) is not None:
+        output = folder / f"{source.stem}.h5"
+        name = output.name.casefold()  # Results get copied to file systems that ignore case.
+        if name in source_by_name:
             raise UsageError(
-                f"{quoted(owner, 300)} and {quoted(source, 300)} would both be written to "
-                f"{quoted(folder / name, 300)}; rename one, or replay them into separate folders"
+                f"{quoted(source_by_name[name], 300)} and {quoted(source, 300)} would both be "
+                f"written to {quoted(output, 300)}; rename one, or replay them into separate "
+                "folders"
             )
-        owners[name.casefold()], outputs[source] = source, folder / name
+        source_by_name[name] = source
+        outputs[source] = output
     return outputs
 
 
@@ -117,13 +135,20 @@ def _is_result(path: Path) -> bool:
 def still_to_do(
     outputs: dict[Path, Path], protected: Iterable[Path], force: bool, resume: bool
 ) -> dict[Path, Path]:
-    """Return the scans to run, with their outputs. Refuse, before any work, what would do harm."""
+    """Return the scans to run, with their outputs. Refuse, before any work, what would do harm.
+
+    Args:
+        outputs: The output of each scan.
+        protected: Further inputs, such as the noise measurement, that no output may replace.
+        force: Whether to replace existing outputs.
+        resume: Whether to skip the scans whose output exists, and is a result.
+    """
     inputs = [*outputs, *protected]
     if STANDARD_INPUT in inputs:
         raise UsageError(
             "standard input works only for one scan with -o FILE, without --resume or --scheduler"
         )
-    check_outputs(outputs.values(), True, inputs)
+    check_outputs(outputs.values(), True, inputs)  # As if forced: existing ones are judged below.
     existing = {source: output for source, output in outputs.items() if output.exists()}
     if force:
         return outputs
@@ -141,26 +166,39 @@ def still_to_do(
 def replay_many(
     outputs: dict[Path, Path], chain: Chain, noise: Path | None, force: bool, workers: Workers
 ) -> Generator[tuple[Path, Outcome], None, None]:
-    """Replay scans into their outputs, which share a folder. Yield each scan as it ends."""
-    if not (sources := list(outputs)):
+    """Replay scans into their outputs, and yield each scan with its outcome as it ends.
+
+    Closing the generator stops the remaining jobs, and removes their unfinished files.
+
+    Args:
+        outputs: The output of each scan. All outputs are in one folder.
+        chain: The gadgets, with their settings.
+        noise: A file with a separate noise measurement, for all the scans.
+        force: Whether to replace existing outputs.
+        workers: Runs the jobs, on this machine or on a cluster.
+    """
+    sources = list(outputs)
+    if not sources:
         return
     if noise:
         read_noise(noise)  # A fault here would fail every scan.
+        noise = noise.absolute()
     with staging_folder(outputs[sources[0]].parent) as staging:
         jobs = [
-            Job(source.absolute(), staging.absolute(), chain, noise and noise.absolute(), VERSION)
-            for source in sources
+            Job(source.absolute(), staging.absolute(), chain, noise, VERSION) for source in sources
         ]
         with closing(workers(jobs)) as outcomes:
             for index, outcome in outcomes:
-                yield sources[index], _moved_in(outcome, outputs[sources[index]], force)
+                source = sources[index]
+                yield source, _moved_in(outcome, outputs[source], force)
 
 
 def _moved_in(outcome: Outcome, output: Path, force: bool) -> Outcome:
+    """Move a job's result from the staging folder to `output`, and return the final outcome."""
     if outcome.result is None:
         return outcome
     try:
-        check_output(output, force)  # Someone else may have been quicker.
+        check_output(output, force)  # Another run may have written it meanwhile.
         os.replace(outcome.result, output)
     except (ExactGrappaError, OSError) as error:
         return Outcome(notes=outcome.notes, error=describe(error))

@@ -1,6 +1,7 @@
-"""Run jobs in processes on this machine.
+"""Run the jobs of a batch in processes on this machine, for `replay --jobs`.
 
-The standard library's pools fail every job when one process dies, and cannot say whose it was.
+The standard library's pools fail every job when one process dies, and cannot say whose job it was.
+Here a scan that runs out of memory fails alone, and the others go on.
 """
 
 import multiprocessing
@@ -17,7 +18,8 @@ from exact_grappa.hosts.batch.jobs import Job, Outcome, run_job
 from exact_grappa.hosts.chain import Chain
 
 
-def _serve(connection: Connection) -> None:
+def _work(connection: Connection) -> None:
+    """Run in the worker process: take jobs and return outcomes, until the parent has gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and ends us.
     with suppress(EOFError, OSError):
         while True:
@@ -30,12 +32,12 @@ class _Worker:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")  # Forking is unsafe beside threads.
         self.connection, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        self._process = context.Process(target=_work, args=(far_end,), daemon=True)
         self._process.start()
         far_end.close()
 
     def give(self, job: Job) -> None:
-        with suppress(OSError):  # `outcome` tells of a death.
+        with suppress(OSError):  # If the process has died, `outcome` says so.
             self.connection.send(job)
 
     def outcome(self) -> Outcome | None:
@@ -51,6 +53,7 @@ class _Worker:
         self._process.join()
         self.connection.close()
         status = self._process.exitcode or 0
+        # A negative status is the number of the signal that ended the process.
         return f"signal {-status}" if status < 0 else f"status {status}"
 
 
@@ -63,25 +66,32 @@ def sharing_cores(chain: Chain, processes: int) -> Chain:
 
 
 def run_locally(count: int, jobs: Sequence[Job]) -> Generator[tuple[int, Outcome], None, None]:
-    """Run `count` jobs at a time. A process that dies fails its own job, and is replaced."""
+    """Run `count` jobs at a time. A process that dies fails its own job, and is replaced.
+
+    Yields:
+        The index of each job in `jobs`, with its outcome, in the order in which the jobs end.
+    """
     count = min(count, len(jobs))
     waiting = deque(enumerate(jobs))
     idle: list[_Worker] = []
-    busy: dict[_Worker, int] = {}
+    busy: dict[_Worker, int] = {}  # The index of each worker's job.
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
                 worker = idle.pop() if idle else _Worker()
-                busy[worker], job = waiting.popleft()
+                index, job = waiting.popleft()
+                busy[worker] = index
                 worker.give(replace(job, chain=sharing_cores(job.chain, count)))
             ready = wait([worker.connection for worker in busy])
             worker = next(worker for worker in busy if worker.connection in ready)
-            if outcome := worker.outcome():
-                idle.append(worker)
-            else:
+            outcome = worker.outcome()
+            if outcome is None:
+                ending = worker.stop()
                 outcome = Outcome(
-                    error=f"its worker died ({worker.stop()}); if memory ran out, use fewer --jobs"
+                    error=f"its worker died ({ending}); if memory ran out, use fewer --jobs"
                 )
+            else:
+                idle.append(worker)
             yield busy.pop(worker), outcome
     finally:
         for worker in [*idle, *busy]:

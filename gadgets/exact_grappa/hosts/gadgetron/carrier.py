@@ -1,15 +1,28 @@
-"""Calibrated volumes as ISMRMRD images, the only thing that Gadgetron fans out.
+"""Pack calibrated volumes into ISMRMRD images, which are all that Gadgetron can fan out.
 
-A volume is one image of JSON that describes it, and then the bytes of its arrays, in pieces.
-The models, weights and combinations that an earlier volume brought are only referred to, so the
-receiver sees the same objects again, and reuses what it computed from them.
+Within one process, `calibrate` hands each `CalibratedVolume` to the next gadgets by reference.
+Under Gadgetron every gadget is a process, so a `Packer` sends the volume and an `Unpacker` rebuilds
+it. The images between them are called carriers.
+
+A volume travels as one carrier of JSON that describes it, and then carriers with the bytes of its
+arrays, in pieces. In the description, numbers, text and lists stand for themselves, and any other
+value is one of these objects:
+
+    {"array": dtype, "shape": shape}     an array, whose bytes follow in later carriers
+    {"head": hex}                        an ISMRMRD image header
+    {"tuple": [...]}, {"mapping": {...}}
+    {"record": class, "fields": {...}}   a dataclass; one that volumes share also has a "key"
+    {"known": key}                       a shared dataclass that an earlier volume brought
+
+So models, weights and combinations travel only once. The receiver sees the same objects again, and
+reuses what it has computed from them.
 """
 
 import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -33,33 +46,43 @@ from exact_grappa.mrd.images import PREFIX, Template
 from exact_grappa.version import VERSION
 
 PIECE_BYTES = 2**22
+"""The most of an array that one carrier holds. It bounds the memory of each copy on the way."""
 _ROW_BYTES = 1024
+"""A carrier's bytes form rows of this length, since no axis of an image may exceed 65,535."""
 _MARK = PREFIX + "Carrier"
+"""The attribute that marks a carrier. Its value is the sender's version."""
 _SHARED = (Model, Links, Correlation, WalshCombination, VoxelCombination, SumOfSquares)
+"""The classes whose objects several volumes share, and which are sent only once."""
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (*_SHARED, Axis, Grid, Sampling, Lines, Template, CalibratedVolume)
 }
 """The only classes that a description can make the receiver build."""
-_FAULTS = (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError)
+_SIGNS_OF_DAMAGE = (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError)
+"""What a damaged description can raise while it is read and built."""
 
 
 def _carrier(data: NDArray[np.uint8], number: int) -> ismrmrd.Image:
-    if spare := -len(data) % _ROW_BYTES:
-        data = np.pad(data, (0, spare))
+    """Return bytes as a uint16 image, padded with zeros. `number` counts the scan's carriers."""
+    padding = -len(data) % _ROW_BYTES
+    if padding:
+        data = np.pad(data, (0, padding))
     pixels = data.view(np.uint16).reshape(1, 1, -1, _ROW_BYTES // 2)
     head = ismrmrd.ImageHeader(version=1, image_index=number % 2**16)
     return ismrmrd.Image(head, meta=ismrmrd.Meta({_MARK: VERSION}), data=pixels)
 
 
 class Packer:
-    """Packs the volumes of one scan."""
+    """Turns the calibrated volumes of one scan into carriers."""
 
     def __init__(self) -> None:
         self._sent: WeakKeyDictionary[object, int] = WeakKeyDictionary()
-        self._keys, self._numbers = itertools.count(), itertools.count()
+        """The key of each shared object that has been sent, and is still in use."""
+        self._keys = itertools.count()
+        self._numbers = itertools.count()
 
     def _describe(self, value: Any, arrays: list[NDArray[Any]]) -> object:
+        """Return a value's description for JSON, and append the arrays within it to `arrays`."""
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, np.generic):
@@ -78,15 +101,17 @@ class Packer:
         if isinstance(value, _SHARED):
             if value in self._sent:
                 return {"known": self._sent[value]}
-            record["key"] = self._sent[value] = next(self._keys)
+            self._sent[value] = next(self._keys)
+            record["key"] = self._sent[value]
         record["record"] = type(value).__name__
         record["fields"] = {
-            item.name: self._describe(getattr(value, item.name), arrays) for item in fields(value)
+            field.name: self._describe(getattr(value, field.name), arrays)
+            for field in fields(value)
         }
         return record
 
     def pack(self, volume: CalibratedVolume) -> Iterator[ismrmrd.Image]:
-        """Yield a volume's images, which must all arrive, in order."""
+        """Yield a volume's carriers, which must all arrive, in order."""
         arrays: list[NDArray[Any]] = []
         described = self._describe(volume, arrays)
         # What `calibrate` has let go of can never come again, so the receiver lets go of it too.
@@ -99,7 +124,7 @@ class Packer:
 
 
 def _checked(volume: CalibratedVolume) -> CalibratedVolume:
-    """Refuse the sizes that cost memory without having been sent."""
+    """Refuse a volume that is small to send, but states sizes that would fill memory later."""
     model, grid = volume.model, volume.model.grid
     check_matrix("a volume's image", *volume.template.head.matrix_size[::-1])
     check_matrix("a volume's grid", *grid.shape)
@@ -109,17 +134,33 @@ def _checked(volume: CalibratedVolume) -> CalibratedVolume:
     return volume
 
 
+@dataclass(frozen=True)
+class _Known:
+    """A shared object that has arrived, and its bytes without those of the shared objects in it."""
+
+    value: object
+    nbytes: int
+
+
 class Unpacker:
-    """The volumes among the images of one scan."""
+    """An iterator over the calibrated volumes that the carriers of one scan hold."""
 
     def __init__(self, images: Iterable[object], buffer_limit: int) -> None:
-        self._images, self._limit = iter(images), buffer_limit
-        self._numbers = itertools.count()
-        self._known: dict[int, tuple[object, int]] = {}
-        """By key: the object, and the bytes that came with it."""
-        self._held = 0
+        """Start unpacking.
 
-    def _bytes(self, image: object) -> NDArray[np.uint8]:
+        Args:
+            images: The carriers, in the order in which they were packed.
+            buffer_limit: The most bytes for one volume's arrays and all shared objects together.
+        """
+        self._images = iter(images)
+        self._buffer_limit = buffer_limit
+        self._numbers = itertools.count()
+        self._known: dict[int, _Known] = {}
+        self._held_bytes = 0
+        """The arrays of the shared objects, and those of the current volume so far."""
+
+    def _payload(self, image: object) -> NDArray[np.uint8]:
+        """Check that a message is the next carrier, and return its bytes with their padding."""
         if not isinstance(image, ismrmrd.Image) or _MARK not in image.meta:
             raise ExactGrappaError(
                 "this gadget takes the output of calibrate; put calibrate directly before it, or "
@@ -134,30 +175,37 @@ class Unpacker:
             raise ExactGrappaError("a piece of a calibrated volume is missing or out of order")
         return image.data.reshape(-1).view(np.uint8)
 
-    def _array(self, dtype: np.dtype[Any], shape: list[int]) -> NDArray[Any]:
-        if dtype.kind not in "biufc" or min(shape, default=0) < 0:
+    def _receive_array(self, dtype: np.dtype[Any], shape: list[int]) -> NDArray[Any]:
+        if dtype.kind not in "biufc" or min(shape, default=0) < 0:  # Numbers only.
             raise ValueError(dtype, shape)
         size = math.prod(shape) * dtype.itemsize
-        self._held += size
-        check_limit("the buffered k-space and weights in bytes", self._held, self._limit)
+        self._held_bytes += size
+        check_limit(
+            "the buffered k-space and weights in bytes", self._held_bytes, self._buffer_limit
+        )
         data = np.empty(size, np.uint8)  # Its pages cost nothing until the pieces arrive.
         for start in range(0, size, PIECE_BYTES):
-            if (image := next(self._images, None)) is None:
+            image = next(self._images, None)
+            if image is None:
                 raise ExactGrappaError("a calibrated volume was cut short by a failure elsewhere")
             part = data[start : start + PIECE_BYTES]
-            part[:] = self._bytes(image)[: len(part)]
+            part[:] = self._payload(image)[: len(part)]
         return data.view(dtype).reshape(shape)
 
     def _shared_bytes(self) -> int:
-        return sum(size for _, size in self._known.values())
+        return sum(known.nbytes for known in self._known.values())
+
+    def _unshared_bytes(self) -> int:
+        return self._held_bytes - self._shared_bytes()
 
     def _build(self, value: Any) -> Any:
+        """Return the value that a description stands for, receiving its arrays on the way."""
         if isinstance(value, list):
             return [self._build(item) for item in value]
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            return self._array(np.dtype(value["array"]), value["shape"])
+            return self._receive_array(np.dtype(value["array"]), value["shape"])
         if "head" in value:
             return ismrmrd.ImageHeader.from_buffer_copy(bytes.fromhex(value["head"]))
         if "tuple" in value:
@@ -165,26 +213,26 @@ class Unpacker:
         if "mapping" in value:
             return {name: self._build(item) for name, item in value["mapping"].items()}
         if "known" in value:
-            return self._known[value["known"]][0]
-        unshared = self._held - self._shared_bytes()
+            return self._known[value["known"]].value
+        unshared_before = self._unshared_bytes()
         members = {name: self._build(item) for name, item in value["fields"].items()}
         record = _RECORDS[value["record"]](**members)
         if "key" in value:
-            self._known[value["key"]] = record, self._held - self._shared_bytes() - unshared
+            self._known[value["key"]] = _Known(record, self._unshared_bytes() - unshared_before)
         return record
 
     def __iter__(self) -> "Unpacker":
         return self
 
     def __next__(self) -> CalibratedVolume:
-        text = self._bytes(next(self._images)).tobytes().rstrip(b"\0")
+        text = self._payload(next(self._images)).tobytes().rstrip(b"\0")
         try:
             description = json.loads(text)
             keep = set(description["keep"])
-            self._known = {key: entry for key, entry in self._known.items() if key in keep}
-            self._held = self._shared_bytes()
+            self._known = {key: known for key, known in self._known.items() if key in keep}
+            self._held_bytes = self._shared_bytes()
             return _checked(self._build(description["volume"]))
         except ExactGrappaError:
             raise
-        except _FAULTS as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise ExactGrappaError(f"a calibrated volume is damaged: {quoted(error)}") from error

@@ -1,4 +1,8 @@
-"""Put the packaged chains where a Gadgetron looks for them."""
+"""Put the packaged chains where a Gadgetron looks for them, for the command `install-chains`.
+
+As packaged, a chain has Gadgetron start each gadget itself. A gadget that runs elsewhere, under the
+command `listen`, needs a <connect> with its address instead, which is written in on the way.
+"""
 
 import os
 import re
@@ -12,15 +16,15 @@ from exact_grappa.hosts.chain import MODULE, packaged_chains
 from exact_grappa.hosts.registry import GADGETS
 
 _CONFIG = Path("share/gadgetron/config")
-_CONNECTION = re.compile(r"(\w+)=([\w.:-]+):(\d{1,5})", re.ASCII)
+"""Where a Gadgetron keeps its chains, below its home."""
+_CONNECTION = re.compile(r"(?P<gadget>\w+)=(?P<host>[\w.:-]+):(?P<port>\d{1,5})", re.ASCII)
+"""A value of --connect. It allows no character that would need escaping in XML."""
 
 
 def config_folder(home: Path | None) -> Path:
     """Return the chain folder of a Gadgetron: of `home`, $GADGETRON_HOME, or the one on PATH."""
-    if home is None and (named := os.environ.get("GADGETRON_HOME")):
-        home = Path(named)
-    if home is None and (program := shutil.which("gadgetron")):
-        home = Path(program).resolve().parents[1]
+    if home is None:
+        home = _default_home()
     if home is None:
         raise UsageError(f"no gadgetron is on PATH; name its home, the folder that holds {_CONFIG}")
     if not (home / _CONFIG).is_dir():
@@ -28,22 +32,32 @@ def config_folder(home: Path | None) -> Path:
     return home / _CONFIG
 
 
+def _default_home() -> Path | None:
+    named_home = os.environ.get("GADGETRON_HOME")
+    if named_home:
+        return Path(named_home)
+    program = shutil.which("gadgetron")
+    if program:
+        return Path(program).resolve().parents[1]  # The program is HOME/bin/gadgetron.
+    return None
+
+
 def parse_connections(texts: Iterable[str]) -> dict[str, tuple[str, int]]:
-    """Read GADGET=HOST:PORT."""
+    """Read values of the form GADGET=HOST:PORT. Return the host and the port of each gadget."""
     addresses = {}
     for text in texts:
-        found = _CONNECTION.fullmatch(text)
-        if not found or found[1] not in GADGETS or not 0 < int(found[3]) < 2**16:
+        match = _CONNECTION.fullmatch(text)
+        if not match or match["gadget"] not in GADGETS or not 0 < int(match["port"]) < 2**16:
             raise UsageError(
                 f"--connect takes GADGET=HOST:PORT, not {quoted(text)}; valid gadgets: "
                 + ", ".join(GADGETS)
             )
-        addresses[found[1]] = found[2], int(found[3])
+        addresses[match["gadget"]] = match["host"], int(match["port"])
     return addresses
 
 
 def connected(xml: str, addresses: Mapping[str, tuple[str, int]]) -> str:
-    """Return a packaged chain in which these gadgets are reached, instead of started."""
+    """Return a packaged chain's XML, with a <connect> for each gadget that has an address."""
     for gadget, (host, port) in addresses.items():
         xml = xml.replace(
             f'<execute name="{MODULE}" target="{gadget}" type="python"/>',
@@ -55,17 +69,26 @@ def connected(xml: str, addresses: Mapping[str, tuple[str, int]]) -> str:
 def install_chains(
     folder: Path, addresses: Mapping[str, tuple[str, int]], force: bool
 ) -> list[Path]:
-    """Write every chain, or none if one that differs is in the way. Return their paths."""
-    wanted = {
+    """Write every packaged chain, or none if a different file of the same name is in the way.
+
+    Args:
+        folder: The chain folder of a Gadgetron.
+        addresses: The host and the port of each gadget that Gadgetron is to connect to.
+        force: Whether to replace a file that differs.
+
+    Returns:
+        The paths of all the chains, including those that were up to date.
+    """
+    contents = {
         folder / source.name: connected(source.read_text("utf-8"), addresses).encode()
         for source in packaged_chains().values()
     }
     changed = [
-        path for path, xml in wanted.items() if not path.is_file() or path.read_bytes() != xml
+        path for path, xml in contents.items() if not path.is_file() or path.read_bytes() != xml
     ]
     for path in changed:
         check_output(path, force, packaged_chains().values())
     for path in changed:
         with atomic_output(path, force) as partial:
-            partial.write_bytes(wanted[path])
-    return list(wanted)
+            partial.write_bytes(contents[path])
+    return list(contents)

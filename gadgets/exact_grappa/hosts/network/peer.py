@@ -1,4 +1,9 @@
-"""One end of a connection. Every wait has a deadline, and can be ended from another thread."""
+"""One end of a connection, which sends and receives whole ISMRMRD messages.
+
+The server, the client and the gadgets under Gadgetron all use their sockets through a `Peer`. Every
+wait has a deadline, and can be ended from another thread. So neither a stalled peer nor one that
+trickles its bytes can hold a thread for ever.
+"""
 
 import math
 import socket
@@ -11,8 +16,11 @@ from exact_grappa.common.limits import MAX_XML_BYTES
 from exact_grappa.mrd import wire
 
 _POLL_SECONDS = 0.2
+"""The socket's own timeout, after which a wait checks its deadline and whether it was ended."""
 _PARTING_SECONDS = 5.0
+"""How long sending may go on after a failure, so that the other end can be told the reason."""
 _DISCARD_BYTES = 2**18
+"""The size of each read whose bytes are thrown away."""
 _KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
 """A silent peer whose host has gone is noticed after 30 s, whatever the idle limit."""
 
@@ -22,7 +30,13 @@ class PeerLostError(ExactGrappaError):
 
 
 class _Receiver:
-    """A socket's bytes, up to a deadline."""
+    """A socket as a readable file, whose reads end at a deadline.
+
+    Attributes:
+        deadline: The `monotonic` time after which a read raises `TimeoutError`.
+        stopped: Once set, every read raises `TimeoutError`.
+        heard: Whether any byte has arrived.
+    """
 
     def __init__(self, connection: socket.socket) -> None:
         self._socket = connection
@@ -34,7 +48,8 @@ class _Receiver:
         while not self.stopped and monotonic() < self.deadline:
             try:
                 part = self._socket.recv(size)
-                self.heard |= bool(part)
+                if part:
+                    self.heard = True
                 return part
             except TimeoutError as error:
                 if error.errno:  # From the keepalive, and not from the poll.
@@ -42,8 +57,20 @@ class _Receiver:
         raise TimeoutError
 
 
+def _encoded(message: wire.Message) -> bytes:
+    parts: list[bytes] = []
+    wire.write_message(parts.append, message)
+    return b"".join(parts)
+
+
 class Peer:
-    """Sends and receives whole messages. One thread may receive while others send."""
+    """Sends and receives whole messages. One thread may receive while others send.
+
+    Attributes:
+        connected_at: The `monotonic` time at which it was made.
+        cancelled: Is set once the work for this connection is pointless.
+        failure: The first reason that was given to `fail`.
+    """
 
     def __init__(
         self,
@@ -52,20 +79,29 @@ class Peer:
         idle_seconds: float = math.inf,
         message_bytes: int = wire.DEFAULT_MESSAGE_BYTES,
     ) -> None:
-        """`name` is what messages call the other end, such as "the client"."""
-        self.name, self.idle_seconds = name, idle_seconds
+        """Take over a connected socket, which the caller still has to close.
+
+        Args:
+            connection: The socket.
+            name: What errors call the other end, such as "the client".
+            idle_seconds: The longest wait for one whole message, in either direction.
+            message_bytes: The size of the largest message that is accepted.
+        """
+        self.name = name
+        self.idle_seconds = idle_seconds
         self.connected_at = monotonic()
         self.cancelled = threading.Event()
-        """Set once the work for this connection is pointless."""
         self.failure: Exception | None = None
-        """The first reason given to `fail`."""
-        self._socket, self._message_bytes = connection, message_bytes
+        self._socket = connection
+        self._message_bytes = message_bytes
         self._receiver = _Receiver(connection)
         self._source = wire.Reader(self._receiver)
-        self._ahead: list[wire.Message | Exception] = []
+        self._peeked: wire.Message | Exception | None = None
         self._sending = threading.Lock()
         self._mid_message = False
-        self._last_send = math.inf
+        """Stays set if a send fails. The other end could not make sense of anything after that."""
+        self._sends_end_at = math.inf
+        """The `monotonic` time after which no send waits any longer, once `fail` was called."""
         connection.settimeout(_POLL_SECONDS)
         with suppress(OSError):  # Not TCP, or gone already.
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -75,6 +111,7 @@ class Peer:
                     connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
     def _lost(self, error: OSError, stall: str) -> PeerLostError:
+        """Word a socket's error. `stall` says what the peer did, if the error is a deadline's."""
         if error.strerror:
             return PeerLostError(f"the connection to {self.name} was lost: {error.strerror}")
         return PeerLostError(f"timed out: {self.name} {stall}")
@@ -85,24 +122,34 @@ class Peer:
         return not self._receiver.heard
 
     def peek(self, seconds: float) -> wire.Message | Exception:
-        """Return the first message, or the failure to read it. `receive` then gives the same."""
+        """Return the first message, or the failure to read it. `receive` then gives the same.
+
+        A connection starts with a chain, so this message may be no larger than XML may be.
+        """
         try:
-            self._ahead.append(self._read(seconds, min(self._message_bytes, MAX_XML_BYTES)))
+            self._peeked = self._read(seconds, min(self._message_bytes, MAX_XML_BYTES))
         except Exception as error:
-            self._ahead.append(error)
-        return self._ahead[0]
+            self._peeked = error
+        return self._peeked
 
     def receive(self, seconds: float | None = None, blocks: bool = False) -> wire.Message:
-        """Return the next message, which must be whole within `seconds` or the idle limit.
+        """Return the next message.
 
-        With `blocks`, lines that have arrived together come as one message.
+        Args:
+            seconds: The time within which it must be whole. The default is `idle_seconds`.
+            blocks: Whether lines that have arrived together come as one `Block`.
+
+        Raises:
+            PeerLostError: The other end has gone, or the time is up. After `fail`, its reason is
+                raised instead.
         """
-        if not self._ahead:
+        if self._peeked is None:
             seconds = self.idle_seconds if seconds is None else seconds
             return self._read(seconds, self._message_bytes, blocks)
-        if isinstance(message := self._ahead.pop(), Exception):
-            raise message
-        return message
+        peeked, self._peeked = self._peeked, None
+        if isinstance(peeked, Exception):
+            raise peeked
+        return peeked
 
     def _read(self, seconds: float, limit: int, blocks: bool = False) -> wire.Message:
         self._receiver.deadline = monotonic() + seconds
@@ -121,24 +168,21 @@ class Peer:
         self._receiver.deadline = monotonic() + self.idle_seconds
 
     def send(self, message: wire.Message | bytes) -> None:
-        """Send a message, which the other end must take within the idle limit."""
-        if not isinstance(message, bytes):
-            parts: list[bytes] = []
-            wire.write_message(parts.append, message)
-            message = b"".join(parts)
-            parts.clear()
-        rest = memoryview(message)
+        """Send a message, or ready-made bytes. The other end must take it within the idle limit."""
+        unsent = memoryview(message if isinstance(message, bytes) else _encoded(message))
         with self._sending:
             if self._mid_message:
                 raise PeerLostError(f"the connection to {self.name} is broken")
-            deadline, self._mid_message = monotonic() + self.idle_seconds, True
-            while rest:
+            deadline = monotonic() + self.idle_seconds
+            self._mid_message = True
+            while unsent:
                 try:
-                    rest = rest[self._socket.send(rest) :]
+                    sent_bytes = self._socket.send(unsent)
+                    unsent = unsent[sent_bytes:]
                 except OSError as error:
-                    if error.errno:
+                    if error.errno:  # The socket's own timeout has no number.
                         raise self._lost(error, "") from None
-                if rest and monotonic() > min(deadline, self._last_send):
+                if unsent and monotonic() > min(deadline, self._sends_end_at):
                     stall = f"took no whole message for {self.idle_seconds:.3g} s"
                     raise self.failure or self._lost(TimeoutError(), stall)
             self._mid_message = False
@@ -150,8 +194,9 @@ class Peer:
 
     def fail(self, reason: Exception, seconds: float = _PARTING_SECONDS) -> None:
         """Cancel the work and stop receiving. Sends get a few more `seconds`."""
-        self.failure = self.failure or reason
-        self._last_send = min(self._last_send, monotonic() + seconds)
+        if self.failure is None:
+            self.failure = reason
+        self._sends_end_at = min(self._sends_end_at, monotonic() + seconds)
         self.stop_receiving()
         self.cancelled.set()
 
@@ -160,7 +205,7 @@ class Peer:
         self._receiver.stopped = True
 
     def discard_input(self, quiet_seconds: float, most_seconds: float) -> None:
-        """Read and drop bytes until they end or pause.
+        """Read and drop bytes until they end, pause for `quiet_seconds`, or `most_seconds` pass.
 
         Closing a socket with unread bytes resets the connection, and what was sent last is lost.
         """

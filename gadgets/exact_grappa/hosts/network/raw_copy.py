@@ -1,4 +1,8 @@
-"""Keep what a client sent as an ISMRMRD file, whatever becomes of its scan."""
+"""Keep what a client sent as an ISMRMRD file, for `serve --save-raw`.
+
+The copy is written as the messages arrive, before any gadget sees them, so a scan that fails can be
+replayed later. In turn, a failure to write the copy never fails the scan.
+"""
 
 import secrets
 import time
@@ -18,13 +22,20 @@ from exact_grappa.mrd.safe_xml import clean_xml
 
 def _storable(header: bytes) -> bytes:
     """Return a header, broken or not, without the NULs that an HDF5 string cannot hold."""
-    if b"\0" in (trimmed := header.rstrip(b"\0")):  # UTF-16, most likely.
+    trimmed = header.rstrip(b"\0")
+    if b"\0" in trimmed:  # UTF-16, most likely.
         return clean_xml(header, "the header").replace("\0", "").encode(errors="replace")
     return trimmed
 
 
 class RawCopy:
-    """One connection's file. Nothing that the client sent has a part in its name."""
+    """One connection's file. Nothing that the client sent has a part in its name.
+
+    The file is made when the first data arrive, and its name ends in `.partial` until `close`.
+
+    Attributes:
+        fault: Why the copy could not be written, or empty while all is well.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}.h5"
@@ -33,26 +44,25 @@ class RawCopy:
         self._append: Callable[[Any], None] | None = None
         self._file = ExitStack()
         self.fault = ""
-        """Why there is no copy. A full disk must not cost the scan its images too."""
 
     def add(self, message: wire.Message) -> None:
         """Take any message; the header, acquisitions and waveforms are kept."""
         if isinstance(message, wire.Control):
             if message.kind == wire.HEADER and self._header is None:
                 self._header = _storable(message.body)
-        elif not (self.fault or self._header is None or isinstance(message, ismrmrd.Image)):
-            try:
-                if self._append is None:
-                    self._append = self._file.enter_context(
-                        scan_writer(self._partial, self._header)
-                    )
-                for each in singly([message]):
-                    self._append(each)
-            except Exception as error:  # h5py has many kinds.
-                self._abandon(error)
+            return
+        if self.fault or self._header is None or isinstance(message, ismrmrd.Image):
+            return
+        try:
+            if self._append is None:
+                self._append = self._file.enter_context(scan_writer(self._partial, self._header))
+            for line_or_waveform in singly([message]):
+                self._append(line_or_waveform)
+        except Exception as error:  # h5py raises many kinds.
+            self._abandon(error)
 
     def _abandon(self, error: Exception) -> None:
-        """Give the room back at once: what a full disk has cut short cannot be read."""
+        """Delete the file at once, since what a full disk has cut short cannot be read."""
         # The client hears this, and need not know the server's paths.
         self.fault = getattr(error, "strerror", None) or describe(error)
         with suppress(Exception):

@@ -1,10 +1,14 @@
-"""What a client asks of `serve`: a chain, by name or as text, and settings in JSON."""
+"""Read what a client asks of `serve`, in the messages that open its connection.
+
+The client first sends a chain, by name or as XML. Then come the ISMRMRD header and any settings,
+as a text message with JSON, and then the scan's data. The form of the JSON is that of
+python-ismrmrd-server, so that its clients work unchanged.
+"""
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TypeGuard
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.common.limits import check_limit
@@ -15,19 +19,27 @@ from exact_grappa.mrd import wire
 from exact_grappa.mrd.header import ScanHeader, parse_header
 
 SETTINGS_TAKEN = "the client's settings are in force"
-"""The answer to settings. Without it a client must assume that they were ignored."""
+"""The server's answer to settings. Without it, a client must assume that they were ignored."""
 _CHAIN_PARAMETERS = ("customconfig", "config")
 """python-ismrmrd-server's names for a chain that replaces the configuration, strongest first."""
 _FOREIGN_PARAMETERS = (*_CHAIN_PARAMETERS, "options", "sendoriginal")
-"""What that project's clients send to any server."""
+"""The parameters that python-ismrmrd-server's clients send to any server. They are no settings."""
 _MOST_PARAMETERS = 64
+"""Bounds what a client can make the server hold. There are far fewer settings than this."""
 _SECOND_CHANCE_SECONDS = 1.0
 """How long an unknown chain name waits for the JSON that may replace it."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """The opening of a connection."""
+    """What a client has asked for. `str()` gives the chain and the settings for the log.
+
+    Attributes:
+        chain: The chain to run, with the client's settings in force.
+        name: What the log calls the chain.
+        settings: The client's settings, as it sent them.
+        header: The scan's ISMRMRD header.
+    """
 
     chain: Chain
     name: str
@@ -40,7 +52,10 @@ class Request:
 
 
 def known_chains(folders: Sequence[Path]) -> dict[str, Path]:
-    """Return the chains by name. A client's name is only ever a key here, never part of a path."""
+    """Return the packaged chains and those in `folders`, by name. The latter take precedence.
+
+    The name that a client sends is only ever a key of this dictionary, and never part of a path.
+    """
     return packaged_chains() | {
         path.stem: path for folder in folders for path in sorted(folder.glob("*.xml"))
     }
@@ -48,64 +63,78 @@ def known_chains(folders: Sequence[Path]) -> dict[str, Path]:
 
 def _parameters(message: wire.Control) -> dict[str, object]:
     """Return the parameters in a text message. Text that is no JSON object has none."""
-    if not (text := message.text.lstrip("\ufeff \t\r\n")).startswith("{"):
+    text = message.text.lstrip("\ufeff \t\r\n")
+    if not text.startswith("{"):
         return {}
-    form = 'settings are sent as {"parameters": {"NAME": "VALUE"}}'
+    advice = 'settings are sent as {"parameters": {"NAME": "VALUE"}}'
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UsageError(f"the client's JSON is broken: {quoted(error)}; {form}") from None
+        raise UsageError(f"the client's JSON is broken: {quoted(error)}; {advice}") from None
     parameters = document.get("parameters", {})
-    if not isinstance(parameters, dict) or any(item.name in document for item in fields(Settings)):
-        raise UsageError(form)
+    has_misplaced_setting = any(setting.name in document for setting in fields(Settings))
+    if not isinstance(parameters, dict) or has_misplaced_setting:
+        raise UsageError(advice)
     return parameters
 
 
-def _is(message: object, *kinds: int) -> TypeGuard[wire.Control]:
-    return isinstance(message, wire.Control) and message.kind in kinds
+def _chain_name(configured_name: str, parameters: Mapping[str, object]) -> str:
+    """Return the name of the chain to run: the one in the JSON, or else the configuration's."""
+    names = [parameters[key] for key in _CHAIN_PARAMETERS if parameters.get(key)]
+    name = str(names[0]) if names else configured_name
+    return name.strip().removesuffix(".xml")
 
 
 def read_request(
     inbox: Inbox, folders: Sequence[Path], on_header: Callable[[ScanHeader], None]
 ) -> Request:
-    """Read everything before the first line of data."""
-    configuration = next(inbox, None)
-    if not _is(configuration, wire.CONFIG_NAME, wire.CONFIG_TEXT):
+    """Read everything before the first line of data.
+
+    Args:
+        inbox: The connection's messages, none of which has been taken yet.
+        folders: The operator's folders of further chains.
+        on_header: Is called as soon as the header has been read, which may be long before the data.
+    """
+    first = next(inbox, None)
+    chain_kinds = wire.CONFIG_NAME, wire.CONFIG_TEXT
+    if not isinstance(first, wire.Control) or first.kind not in chain_kinds:
         raise ExactGrappaError("a connection must start with a chain's name or its XML")
     chains = known_chains(folders)
-    sent = parse_chain(configuration.body) if configuration.kind == wire.CONFIG_TEXT else None
-    name = "" if sent else configuration.text
+    own_chain = parse_chain(first.body) if first.kind == wire.CONFIG_TEXT else None
+    configured_name = "" if own_chain else first.text
     header = None
     parameters: dict[str, object] = {}
 
-    def chosen() -> str:
-        names = (*(parameters.get(key) for key in _CHAIN_PARAMETERS), name)
-        return str(next(filter(None, names), "")).strip().removesuffix(".xml")
-
     while True:
-        usable = sent or chosen() in chains
-        message = inbox.peek() if usable else inbox.peek(_SECOND_CHANCE_SECONDS)
+        name = _chain_name(configured_name, parameters)
+        has_chain = own_chain is not None or name in chains
+        message = inbox.peek() if has_chain else inbox.peek(_SECOND_CHANCE_SECONDS)
         if not isinstance(message, wire.Control):
             break
         if message.kind == wire.HEADER and header is None:
-            on_header(header := parse_header(message.body))
+            header = parse_header(message.body)
+            on_header(header)
         elif message.kind == wire.TEXT:
             parameters |= _parameters(message)
             check_limit("the number of parameters", len(parameters), _MOST_PARAMETERS)
         else:
             break
         next(inbox)
-    if not usable:
-        raise UsageError(f"no chain {quoted(chosen())}; valid: {', '.join(chains)}")
+
+    if not has_chain:
+        raise UsageError(f"no chain {quoted(name)}; valid: {', '.join(chains)}")
     if header is None:
         raise ExactGrappaError("the ISMRMRD header must follow the chain, before any data")
-    settings = {k: v for k, v in parameters.items() if k.lower() not in _FOREIGN_PARAMETERS}
-    chain = (sent or read_chain(chains[chosen()])).with_settings(settings)
-    return Request(chain, "own chain" if sent else quoted(chosen()), settings, header)
+    settings = {
+        key: value for key, value in parameters.items() if key.lower() not in _FOREIGN_PARAMETERS
+    }
+    if own_chain:
+        return Request(own_chain.with_settings(settings), "own chain", settings, header)
+    return Request(read_chain(chains[name]).with_settings(settings), quoted(name), settings, header)
 
 
 def scan_data(inbox: Inbox) -> Iterator[object]:
-    """Yield what follows the opening. Settings that come too late must not pass unnoticed."""
+    """Yield the data after the request. Settings that come too late are refused, not ignored."""
     for message in inbox:
         if not isinstance(message, wire.Control):
             yield message

@@ -1,4 +1,9 @@
-"""`serve`: run a client's scan through a chain in this process, and answer on its connection."""
+"""The command `serve`: run a client's scan through a chain, and answer on the same connection.
+
+A `Listener` accepts the connection and hands it to `ScanService`. That reads the client's request,
+runs the chain in this process, and sends back each image as soon as it is ready. Warnings, notes
+and a failure go back as text messages.
+"""
 
 import logging
 import time
@@ -33,7 +38,7 @@ def text_message(level: int, text: str) -> wire.Control:
 
 @dataclass
 class _Tally:
-    """What the log says of a scan."""
+    """The figures of a scan, for its last line in the log."""
 
     chain: str = "no chain"
     lines: int = 0
@@ -47,7 +52,14 @@ class _Tally:
 
 @dataclass(frozen=True)
 class ScanService:
-    """Whole chains, on connections from scanners and other clients."""
+    """Runs a whole chain for each scanner or other client. It is a `Service` for a `Listener`.
+
+    Attributes:
+        limits: What one connection may cost.
+        chain_folders: Folders of chains that a client may name, besides the packaged ones.
+        raw_folder: Where to keep a copy of each scan's raw data, if anywhere.
+        noise_store: Where noise measurements are kept for later scans.
+    """
 
     limits: Limits = field(default_factory=Limits)
     chain_folders: Sequence[Path] = ()
@@ -64,7 +76,7 @@ class ScanService:
         name = queried_measurement(message)
         return None if name is None else noise_summary(self.noise_store.named(name))
 
-    def _run(self, peer: Peer, inbox: Inbox, label: str, tally: _Tally) -> None:
+    def _run_scan(self, peer: Peer, inbox: Inbox, label: str, tally: _Tally) -> None:
         def report(diagnostic: Diagnostic) -> None:
             if diagnostic.is_warning:
                 LOG.log(diagnostic.level, "%s: %s", label, diagnostic)
@@ -87,34 +99,44 @@ class ScanService:
         run_chain(request.chain, scan_data(inbox), send, context, cancelled=peer.cancelled)
 
     def handle(self, peer: Peer, label: str) -> None:
-        """Serve one scan, and log how it ended."""
-        tally, failure = _Tally(), None
-        copy = RawCopy(self.raw_folder) if self.raw_folder else None
+        """Serve one scan, and log under `label` how it ended."""
+        tally = _Tally()
+        raw_copy = RawCopy(self.raw_folder) if self.raw_folder else None
+        failure = None
 
         def observe(message: wire.Message) -> None:
             tally.lines += line_count(message)
-            if copy:
-                copy.add(message)
+            if raw_copy:
+                raw_copy.add(message)
 
         inbox = Inbox(peer, self.limits.buffer_bytes, observe=observe)
         try:
-            self._run(peer, inbox, label, tally)
+            self._run_scan(peer, inbox, label, tally)
         except Exception as error:
             cause = inbox.cause(error)
             failure = describe(cause)
             LOG.debug("%s: traceback", label, exc_info=cause)
             peer.send_last(self.refusal(failure))
-            if copy:
+            if raw_copy:
                 inbox.drain()  # The scanner goes on, and the rest of its scan is worth keeping.
         finally:
             inbox.stop()
+
         summary = str(tally)
-        if copy and (saved := copy.close()):
+        saved = _close_raw_copy(raw_copy, peer, label) if raw_copy else None
+        if saved:
             summary += f", raw data in {saved.name}"
-        if copy and copy.fault:
-            LOG.warning("%s: %s", label, text := f"the raw data could not be saved: {copy.fault}")
-            peer.send_last(text_message(logging.WARNING, text))
         if failure:
             LOG.error("%s: failed (%s): %s", label, summary, failure)
         else:
             LOG.info("%s: done (%s)", label, summary)
+
+
+def _close_raw_copy(raw_copy: RawCopy, peer: Peer, label: str) -> Path | None:
+    """Finish the copy, and return its path. If it could not be written, warn log and client."""
+    saved = raw_copy.close()
+    if raw_copy.fault:
+        text = f"the raw data could not be saved: {raw_copy.fault}"
+        LOG.warning("%s: %s", label, text)
+        peer.send_last(text_message(logging.WARNING, text))
+    return saved
