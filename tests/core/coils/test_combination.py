@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from exact_grappa.core.coils import slab_memory
 from exact_grappa.core.coils.walsh import WalshCombination
 from exact_grappa.core.kspace.grid import Axis, Grid
 from tests.support.running import assert_close
@@ -37,15 +36,9 @@ def test_combining_the_channels_gives_the_image(grid):
     assert_close(slab.combine(channels), (slab.vectors() * grid.oriented(images)).sum(axis=3), 1e-5)
 
 
-@pytest.mark.parametrize(("limit", "kept"), [(2**20, True), (100, False)])
-@pytest.mark.parametrize("name", ["MOST_BYTES", "MOST_BYTES_EACH"])
-@pytest.mark.parametrize("at_once", [0, 2**20])
-def test_slabs_are_kept_within_the_budget(monkeypatch, name, limit, kept, at_once):
-    monkeypatch.setattr(slab_memory, "SLAB_BYTES", at_once)
-    monkeypatch.setattr(slab_memory, "_kept", type(slab_memory._kept)())
-    monkeypatch.setattr(slab_memory, name, limit)
-    combination = walsh(grid := GRIDS["2D"])
+@pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
+def test_a_plane_is_the_same_in_any_slab(grid):
+    combination = walsh(grid)
     parts = [combination.slab(grid, planes).vectors() for planes in (slice(0, 2), slice(2, 5))]
-    first, second = (combination.slab(grid, slice(1, None, 2)) for _ in range(2))
-    assert np.shares_memory(first.nodes, second.nodes) == kept
-    assert_close(first.vectors(), np.concatenate(parts)[1::2], 1e-5)
+    odd_planes = combination.slab(grid, slice(1, None, 2))
+    assert_close(odd_planes.vectors(), np.concatenate(parts)[1::2], 1e-5)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors, real_dot
+from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors, real_dot, unit_phase
 from exact_grappa.core.coils.interpolation import LinearInterpolation
 from exact_grappa.core.kspace.grid import Axis, Grid
 
@@ -94,15 +94,23 @@ class InterpolatedSlab:
     nodes: Complexes
     """(x, outer, node, channel), contiguous."""
     interpolation: LinearInterpolation
-    scale: Complexes
-    """(x, outer, inner)."""
+    magnitude: Reals
+    """(x, outer, inner): the size of the scale."""
+    phase_nodes: Complexes
+    """(x, outer, node): the scale has the phase of their interpolation."""
     projection: Complexes
     """(x, coil, channel)."""
+
+    def _scale(self) -> Complexes:
+        """The maps need only the magnitude, so the phase is evaluated on demand."""
+        scale = unit_phase(np.tensordot(self.phase_nodes, self.interpolation.matrix.T, 1))
+        scale *= self.magnitude
+        return scale
 
     def vectors(self) -> Complexes:
         """Return m, (x, y, z, coil)."""
         values = self.interpolation.of(self.nodes @ self.projection[:, None].swapaxes(2, 3))
-        return self.grid.oriented(values * self.scale[..., None])
+        return self.grid.oriented(values * self._scale()[..., None])
 
     def combine(self, spectra: Complexes) -> Complexes:
         """Return the (x, y, z) image of `spectra`, as `coil_images` takes them."""
@@ -116,7 +124,7 @@ class InterpolatedSlab:
         terms = self.interpolation.of(self.nodes).astype(images.dtype, copy=False)
         terms *= images  # Twice as quick as einsum.
         total = terms.reshape(-1, terms.shape[-1]) @ np.ones(terms.shape[-1], terms.dtype)
-        return self.grid.oriented(total.reshape(self.scale.shape) * self.scale)
+        return self.grid.oriented(total.reshape(self.magnitude.shape) * self._scale())
 
     def in_channels(self, matrices: Complexes) -> Complexes:
         """Turn the (x or 1, n, coil, k, coil) matrices of forms in m into those in the nodes."""
@@ -131,20 +139,20 @@ class InterpolatedSlab:
         nodes = self.nodes.astype(weighted.dtype, copy=False)
         same, adjacent = real_dot(weighted, nodes), real_dot(weighted[:, :, :-1], nodes[:, :, 1:])
         total = self.interpolation.hermitian_form(same, adjacent)
-        return self.grid.oriented(total * abs(self.scale) ** 2)
+        return self.grid.oriented(total * self.magnitude**2)
 
     def lag_form(self, weighted: Complexes, lags: tuple[int, ...]) -> Reals:
         """Return Re sum_k exp(2 pi i lags[k] inner) m^T H_k conj(m), (x, y, z)."""
         x, outer, _, _, coils = weighted.shape
         conjugate = self.nodes.conj().swapaxes(2, 3)
-        total = np.empty(self.scale.shape, weighted.real.dtype)
+        total = np.empty(self.magnitude.shape, weighted.real.dtype)
         rows = total.reshape(x * outer, -1)
         by_run = _lag_factors(self.interpolation, self.grid.inner, lags, weighted.dtype)
         for run, factors in zip(self.interpolation.runs, by_run, strict=True):
             near = weighted[:, :, run.nodes].reshape(x, outer, -1, coils)
             pairs = near @ conjugate[..., run.nodes]
             np.matmul(as_real(pairs).reshape(len(rows), -1), factors, out=rows[:, run.voxels])
-        return self.grid.oriented(total * abs(self.scale) ** 2)
+        return self.grid.oriented(total * self.magnitude**2)
 
 
 Slab = VoxelSlab | InterpolatedSlab

@@ -39,11 +39,10 @@ class LinearInterpolation:
             run, span = slice(rows[0], rows[-1] + 1), slice(used[0], used[-1] + 1)
             self.runs.append(Run(run, span, self.matrix[run, span]))
         wide = self.matrix.astype(float)
-        self.squares: Reals = wide**2
-        """(voxel, node): the share of a node's product with itself."""
-        self.crosses: Reals = wide[:, :-1] * wide[:, 1:]
-        """(voxel, node - 1): the share of its product with the next node, in either order."""
-        self._of_form = np.vstack([self.squares.T, 2 * self.crosses.T])
+        squares, crosses = wide**2, wide[:, :-1] * wide[:, 1:]
+        self.product_shares: Reals = np.hstack([squares, crosses]).astype(np.float32)
+        """(voxel, 2 node - 1): the share of a node's product with itself, then with the next."""
+        self._of_form = np.vstack([squares.T, 2 * crosses.T])
 
     def of(self, values: Complexes) -> Complexes:
         """Return (..., voxel, n) from the values at the nodes, (..., node, n)."""

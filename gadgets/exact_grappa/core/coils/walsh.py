@@ -25,7 +25,6 @@ from exact_grappa.core.coils.interpolation import (
 )
 from exact_grappa.core.coils.phase_coil import choose_phase_coil, strongest_direction
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.coils.slab_memory import remembered_slab
 from exact_grappa.core.coils.subspace import FLOOR, signal_subspace
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.grid import Grid
@@ -38,51 +37,81 @@ _OBJECT = 0.1
 """Nodes above this share of the brightest ones' size are the object."""
 
 
-def _dot(first: Complexes, second: Complexes) -> Complexes:
-    return np.einsum("...l,...l->...", first, second.conj())
+def _aligning_phases(overlaps: Complexes, axis: int) -> Complexes:
+    """Return the phase factors that align a row of vectors, given each one's overlap with the next.
 
-
-def _turns(overlaps: Complexes, axis: int) -> Complexes:
-    """Return phases that align a row of vectors, from the overlap of each with the next.
-
-    Interpolation between aligned vectors cannot cancel.
+    Two vectors are aligned if their overlap is real and positive. Interpolation between aligned
+    vectors cannot cancel.
     """
-    ones = np.ones([1 if at == axis else n for at, n in enumerate(overlaps.shape)], overlaps.dtype)
-    return np.cumprod(np.concatenate([ones, unit_phase(overlaps)], axis), axis)
+    shape = list(overlaps.shape)
+    shape[axis] = 1
+    first = np.ones(shape, overlaps.dtype)
+    return np.cumprod(np.concatenate([first, unit_phase(overlaps)], axis), axis)
 
 
 def _aligned(vectors: Complexes, axis: int) -> Complexes:
-    along = np.moveaxis(vectors, axis, 0)
-    return vectors * np.moveaxis(_turns(_dot(along[:-1], along[1:]), 0), 0, axis)[..., None]
+    """Return (..., channel) vectors with their phases aligned along an axis."""
+    row = np.moveaxis(vectors, axis, 0)
+    overlaps = np.einsum("...l,...l->...", row[:-1], row[1:].conj())
+    phases = np.moveaxis(_aligning_phases(overlaps, 0), 0, axis)
+    return vectors * phases[..., None]
 
 
-def _dot_along_outer(
-    first: Complexes, conjugate: Complexes, along: LinearInterpolation
-) -> Complexes:
-    """Return the dot product of two interpolated (x, node, n, coil) arrays, (x, outer, n)."""
+def _sum_of_products(first: Complexes, second: Complexes) -> Complexes:
+    return (first[..., None, :] @ second[..., None])[..., 0, 0]
 
-    def summed(a: Complexes, b: Complexes) -> Complexes:
-        return (a[..., None, :] @ b[..., None])[..., 0, 0]
 
-    crossed = summed(first[:, :-1], conjugate[:, 1:]) + summed(first[:, 1:], conjugate[:, :-1])
-    at_nodes = np.concatenate([summed(first, conjugate), crossed], axis=1)
-    return mix(np.hstack([along.squares, along.crosses]), at_nodes, 1)
+def _node_products(
+    vectors: Complexes, conjugate: Complexes, metric: Complexes, outer: LinearInterpolation
+) -> tuple[Reals, Complexes]:
+    """Return the products c^T M conj(c') of the inner nodes, at every voxel of the outer axis.
+
+    The products are taken at the outer nodes and then interpolated, which is exact.
+
+    Args:
+        vectors: c, (x, outer node, inner node, channel).
+        conjugate: conj(c).
+        metric: The Hermitian M of each plane, (x, channel, channel).
+        outer: The interpolation along the outer axis.
+
+    Returns:
+        Each inner node's product with itself, (x, outer, inner node), and its product with the
+        next inner node, (x, outer, inner node - 1).
+    """
+    rows = vectors.reshape(len(vectors), -1, vectors.shape[-1])
+    weighted = (rows @ metric).reshape(vectors.shape)
+    with_itself = outer.hermitian_form(
+        real_dot(weighted, vectors).swapaxes(1, 2),
+        real_dot(weighted[:, :-1], vectors[:, 1:]).swapaxes(1, 2),
+    )
+    left, right = weighted[:, :, :-1], conjugate[:, :, 1:]
+    crossed = _sum_of_products(left[:, :-1], right[:, 1:])
+    crossed += _sum_of_products(left[:, 1:], right[:, :-1])
+    at_outer_nodes = np.concatenate([_sum_of_products(left, right), crossed], axis=1)
+    return with_itself.swapaxes(1, 2), mix(outer.product_shares, at_outer_nodes, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class WalshCombination(Combination):
-    """m = conj(G^-1 s) / (s^H G^-1 s), with s the interpolated unit-norm Walsh vector."""
+    """m = conj(G^-1 s) / (s^H G^-1 s), where G is the noise covariance.
+
+    To get a voxel's sensitivity s, `basis` and `vectors` are interpolated and multiplied. The
+    product is scaled to unit norm, and turned so that its overlap with `phase_coil` is positive.
+
+    Attributes:
+        vectors: The sensitivities' coordinates in `basis`, with phases aligned along x,
+            (x node, y node, z node, channel) complex64.
+        basis: The directions that the signal takes at each x, (x node, coil, channel) complex64.
+        precision: G^-1, up to a factor, (coil, coil) complex64.
+        phase_coil: The virtual coil whose phase the image takes, (coil,) complex64.
+    """
 
     adaptive = True
 
     vectors: Complexes
-    """(x node, y node, z node, channel) complex64, with phases aligned along x."""
     basis: Complexes
-    """(x node, coil, channel) complex64. Both are interpolated, and s is their product."""
     precision: Complexes
-    """(coil, coil) complex64: G^-1, up to a factor."""
     phase_coil: Complexes
-    """(coil,) complex64: the virtual coil whose phase the image takes."""
 
     @cached_property
     def projection(self) -> Complexes:
@@ -90,38 +119,44 @@ class WalshCombination(Combination):
         return (self.precision @ self.basis).conj()
 
     def slab(self, grid: Grid, planes: slice) -> InterpolatedSlab:
-        """Return m on some x planes of the output grid."""
-        nodes = min(grid.inner.lines, RESOLUTION) * self.vectors.shape[-1]
-        values = grid.outer.size * (nodes + grid.inner.size) + self.basis[0].size
-        return remembered_slab(self, grid, planes, self._evaluated, 8 * grid.planes * values)
+        """Return m on some x planes of the output grid.
 
-    def _evaluated(self, grid: Grid, planes: slice) -> InterpolatedSlab:
+        No vector is formed for a single voxel. The norm of s and its gain s^H G^-1 s are quadratic
+        forms, so they follow exactly from the products of neighbouring nodes.
+        """
         outer, inner = node_interpolation(grid.outer), node_interpolation(grid.inner)
-        along_x = node_interpolation(grid.x).matrix[planes]
-        near = np.flatnonzero(along_x.any(axis=0))
-        c, basis, projection = (
-            mix(along_x[:, near], values[near], 0)
-            for values in (self.vectors, self.basis, self.projection)
+        vectors, basis, projection = self._on_planes(grid, planes)
+        vectors = _aligned(np.ascontiguousarray(grid.oriented(vectors)), 1)
+        conjugate, transposed_basis = vectors.conj(), basis.swapaxes(1, 2)
+
+        norms, overlaps = _node_products(vectors, conjugate, transposed_basis @ basis.conj(), outer)
+        gains, cross_gains = _node_products(
+            vectors, conjugate, transposed_basis @ projection, outer
         )
-        c = _aligned(np.ascontiguousarray(grid.oriented(c)), 1)
-        rows, conjugate = c.reshape(len(c), -1, c.shape[-1]), c.conj()
-        # Their products with the conjugate give those of s with s, and with G^-1 s.
-        plain, matched = (
-            (rows @ (basis.swapaxes(1, 2) @ right)).reshape(c.shape)
-            for right in (basis.conj(), projection)
-        )
-        overlaps = _dot_along_outer(plain[:, :, :-1], conjugate[:, :, 1:], outer)
-        turns = _turns(overlaps, 2)
-        between = _dot_along_outer(matched[:, :, :-1], conjugate[:, :, 1:], outer)
-        between *= turns[..., :-1] * turns[..., 1:].conj()
-        norm = inner.hermitian_form(_dot_along_outer(plain, conjugate, outer).real, abs(overlaps))
-        gain = inner.hermitian_form(_dot_along_outer(matched, conjugate, outer).real, between.real)
-        virtual = (rows @ (self.phase_coil.conj() @ basis)[..., None]).reshape(c.shape[:3])
-        virtual = np.tensordot(turns * mix(outer.matrix, virtual, 1), inner.matrix.T, 1)
-        scale = ratio(np.sqrt(np.maximum(norm, 0)), gain) * unit_phase(virtual)
+        # The inner nodes are aligned anew for each voxel of the outer axis.
+        phases = _aligning_phases(overlaps, 2)
+        conjugate_phases = phases.conj()
+        cross_gains *= phases[..., :-1] * conjugate_phases[..., 1:]
+        squared_norm = inner.hermitian_form(norms, abs(overlaps))
+        gain = inner.hermitian_form(gains, cross_gains.real)
+        magnitude = ratio(np.sqrt(np.maximum(squared_norm, 0)), gain)
+
+        rows = vectors.reshape(len(vectors), -1, vectors.shape[-1])
+        in_phase_coil = rows @ (self.phase_coil.conj() @ basis)[..., None]
+        phase_nodes = phases * mix(outer.matrix, in_phase_coil.reshape(vectors.shape[:3]), 1)
+
         nodes = mix(outer.matrix, conjugate, 1)
-        nodes *= turns.conj()[..., None]
-        return InterpolatedSlab(grid, nodes, inner, scale, projection)
+        nodes *= conjugate_phases[..., None]
+        return InterpolatedSlab(grid, nodes, inner, magnitude, phase_nodes, projection)
+
+    def _on_planes(self, grid: Grid, planes: slice) -> list[Complexes]:
+        """Interpolate `vectors`, `basis` and `projection` along x."""
+        shares = node_interpolation(grid.x).matrix[planes]
+        used = np.flatnonzero(shares.any(axis=0))
+        return [
+            mix(shares[:, used], at_nodes[used], 0)
+            for at_nodes in (self.vectors, self.basis, self.projection)
+        ]
 
 
 def _taper(count: int, peak: float) -> Reals:

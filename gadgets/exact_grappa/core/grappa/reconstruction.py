@@ -199,9 +199,12 @@ def reconstruct_image(model: Model, lines: Lines, magnitude: bool = False) -> ND
             yield where, combination.combine(spectra[part], model.grid, where)
 
     def real_parts(planes: slice, *weights: Reals) -> Iterator[tuple[slice, Reals]]:
-        both = (combined(each, planes) for each in filler.each_spectra(lines, planes, *weights))
-        for (where, values), (_, smooth) in zip(*both, strict=True):
-            yield where, (values * unit_phase(smooth).conj()).real
+        spectra, smooth = filler.each_spectra(lines, planes, *weights)
+        for part in slabs(len(spectra), spectra[0].nbytes):
+            where = slice(planes.start + part.start, planes.start + part.stop)
+            slab = combination.slab(model.grid, where)
+            phase = unit_phase(slab.combine(smooth[part]))
+            yield where, (slab.combine(spectra[part]) * phase.conj()).real
 
     def reconstruct(planes: slice) -> None:
         if model.line_weights is None or model.phase_weights is None:
