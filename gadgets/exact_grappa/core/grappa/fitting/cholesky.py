@@ -1,70 +1,68 @@
-"""Cholesky solves that release the GIL.
+"""Solve the regularized normal equations of a GRAPPA kernel by Cholesky factorization.
 
-SciPy's Python wrappers of LAPACK hold it, which would let only one core fit weights at a time. So
-the same routines are called through the addresses that SciPy publishes for Cython.
+The kernels of a scan are solved on several threads at once, so a solve must release Python's global
+interpreter lock. NumPy's `linalg` functions and matrix products release it. SciPy's wrappers of
+LAPACK's Cholesky and triangular routines hold it, so `scipy.linalg.cho_solve` would use one core.
+
+NumPy has no triangular solver, and `numpy.linalg.solve` takes twice the arithmetic of a Cholesky
+factorization. The triangular systems are therefore solved here by block substitution.
 """
 
-import ctypes
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
-from scipy.linalg import cython_lapack
 
 from exact_grappa.core.arrays import Complexes
 
-_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-    ("PyCapsule_GetName", ctypes.pythonapi)
-)
-_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
+_BLOCK_SIZE = 32
+"""The rows that one step of a substitution solves. Larger blocks take fewer calls, but more
+arithmetic to invert."""
 
 
-@cache
-def _routine(name: str, count: int) -> tuple[Callable[..., None], type]:
-    """Return a routine of `count` arguments, and the type of its integers."""
-    capsule = cython_lapack.__pyx_capi__[name]
-    signature = _name(capsule)
-    integer = ctypes.c_int if b" int *" in signature else ctypes.c_int64
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(_pointer(capsule, signature))
-    return function, integer
-
-
-def _call(name: str, *arguments: bytes | int | Complexes) -> None:
-    function, integer = _routine(name, len(arguments) + 1)
-
-    def address(value: bytes | int | Complexes) -> object:
-        if isinstance(value, np.ndarray):
-            return value.ctypes.data
-        return ctypes.byref(integer(value)) if isinstance(value, int) else value
-
-    info = integer(0)
-    function(*map(address, arguments), ctypes.byref(info))
-    if info.value:
-        raise np.linalg.LinAlgError(f"{name} failed with code {info.value}")
+def _diagonal_block_inverses(lower: Complexes) -> list[tuple[slice, Complexes]]:
+    """Return the rows and the inverse of each block on the diagonal of a triangular matrix."""
+    starts = range(0, len(lower), _BLOCK_SIZE)
+    blocks = [slice(start, start + _BLOCK_SIZE) for start in starts]
+    return [(rows, np.linalg.inv(lower[rows, rows])) for rows in blocks]
 
 
 class Cholesky:
-    """The factor of a Hermitian (n, n) matrix with `shift` added to its diagonal."""
+    """The factorization A = conj(L) L^T of A = matrix + shift I, with L lower triangular.
+
+    Args:
+        matrix: Hermitian and positive semidefinite, (n, n).
+        shift: The Tikhonov term, in the units of `matrix`.
+
+    Raises:
+        numpy.linalg.LinAlgError: If A is not positive definite.
+    """
 
     def __init__(self, matrix: Complexes, shift: float) -> None:
-        # LAPACK reads this as its transpose, which is the conjugate.
-        self._factor = np.array(matrix, complex, order="C")
-        self._size = n = len(matrix)
-        self._factor[np.diag_indices(n)] += shift
-        _call("zpotrf", b"L", n, self._factor, n)
+        shifted = np.array(matrix, complex, order="C")
+        shifted[np.diag_indices(len(matrix))] += shift
+        # The transpose is already in LAPACK's column order.
+        self._lower = np.linalg.cholesky(shifted.T)
+        self._block_inverses = _diagonal_block_inverses(self._lower)
 
     def solve(self, right: Complexes) -> Complexes:
-        """Return the solution for (n, column) right sides."""
-        n, columns = self._size, right.shape[1]
-        solution = np.conjugate(right, out=np.empty((n, columns), complex, order="F"))
-        _call("zpotrs", b"L", n, columns, self._factor, n, solution, n)
-        return solution.conj()
+        """Return A^-1 `right`, (n, column) complex128."""
+        lower = self._lower
+        solution = np.conjugate(right, dtype=complex)
+        for rows, inverse in self._block_inverses:  # Forwards: L conj(y) = conj(right).
+            solved = slice(0, rows.start)
+            solution[rows] = inverse @ (solution[rows] - lower[rows, solved] @ solution[solved])
+        np.conjugate(solution, out=solution)
+        for rows, inverse in reversed(self._block_inverses):  # Backwards: L^T x = y.
+            solved = slice(rows.stop, None)
+            solution[rows] = inverse.T @ (solution[rows] - lower[solved, rows].T @ solution[solved])
+        return solution
 
     def inverse_trace(self) -> float:
-        """Return the trace of the inverse, to single precision."""
-        unit = float(self._factor.diagonal().real.max())  # Squares can leave float32's range.
-        inverse = np.triu(self._factor * (1 / unit)).astype(np.complex64)
-        _call("ctrtri", b"L", b"N", self._size, inverse, self._size)
-        return float(np.vdot(inverse, inverse).real) / unit**2
+        """Return the trace of A^-1 to single precision. It is the sum of |L^-1|^2."""
+        unit = float(self._lower.diagonal().real.max())  # Squares can leave float32's range.
+        lower = (self._lower * (1 / unit)).astype(np.complex64)
+        # Forward substitution on the identity, which skips the zeros right of the diagonal.
+        result = np.eye(len(lower), dtype=np.complex64)
+        for rows, inverse in self._block_inverses:
+            nonzero, below = slice(0, rows.stop), slice(rows.stop, None)
+            result[rows, nonzero] = (unit * inverse).astype(np.complex64) @ result[rows, nonzero]
+            result[below, nonzero] -= lower[below, rows] @ result[rows, nonzero]
+        return float(np.vdot(result, result).real) / unit**2
