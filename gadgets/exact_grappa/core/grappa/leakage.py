@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from exact_grappa.core.grappa.filler import channel_filler_for
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines, among
 from exact_grappa.core.multiband.slice_group import Blips
@@ -39,7 +39,7 @@ def leakage(
 
     step = max(1, grid.planes // _PLANES)
     planes = slice(step // 2, None, step)
-    filler = filler_for(grid, links).projected(model.combination.projection)
+    filler = channel_filler_for(model)
     spectra = filler.spectra(lines.within(model.sampling.mask), planes)
     measured = np.zeros(grid.y.padded, np.float32)
     measured[np.flatnonzero(inside[0]) - shape[1] // 2] = 1

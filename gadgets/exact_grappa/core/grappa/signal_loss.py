@@ -5,8 +5,8 @@ import scipy.special
 
 from exact_grappa.core.arrays import Reals, real_dot
 from exact_grappa.core.coils.combination import coil_images
+from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.lines import Lines
 
 KEPT = 0.8

@@ -96,12 +96,16 @@ class ProjectedWeights:
         ends = np.cumsum(
             [coils] + [b.weights.shape[1] for b in blocks if len(b.targets) >= FEW_TARGETS]
         )
-        self.count = np.count_nonzero(8 * nodes * taps * channels * ends[1:] <= self.MOST_BYTES)
+        self.group_count = np.count_nonzero(
+            8 * nodes * taps * channels * ends[1:] <= self.MOST_BYTES
+        )
         """How many of the blocks it holds."""
-        self._inputs = [slice(*pair) for pair in pairwise([0, *ends[: self.count + 1].tolist()])]
+        self._inputs = [
+            slice(*pair) for pair in pairwise([0, *ends[: self.group_count + 1].tolist()])
+        ]
         kept = np.zeros((taps, coils, coils), np.complex64)
         kept[taps // 2] = np.eye(coils)
-        stacked = np.concatenate([kept, *(b.weights for b in blocks[: self.count])], axis=1)
+        stacked = np.concatenate([kept, *(b.weights for b in blocks[: self.group_count])], axis=1)
         self._weights = as_real(stacked.reshape(-1, coils) @ projection).reshape(nodes * taps, -1)
         self._factors = (along_x[:, :, None] * waves[:, None]).reshape(len(waves), -1)
         self._first, self._width = taps * (along_x > 0).argmax(axis=1), 2 * taps
@@ -109,6 +113,11 @@ class ProjectedWeights:
         self._by_plane = len(waves) <= 2 * nodes * taps
         if self._by_plane:
             self._weights = self._interpolated(slice(None))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the weights take."""
+        return self._weights.nbytes
 
     def _interpolated(self, planes: slice) -> Reals:
         first, factors = self._first[planes], self._factors[planes]

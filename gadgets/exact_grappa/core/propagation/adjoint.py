@@ -10,8 +10,8 @@ import scipy.fft
 
 from exact_grappa.common.threads import in_parallel, slabs
 from exact_grappa.core.arrays import Complexes, Ints, centred, groups
+from exact_grappa.core.grappa.filler import channel_filler_for
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.pseudo import mirrored, plane_pairing
 
@@ -90,7 +90,7 @@ def _plane_image(model: Model, samples: Complexes, plane: int) -> Complexes:
         (samples / size).astype(np.complex64), (model.grid.planes, *samples.shape)
     )
     lines, planes = Lines(np.argwhere(model.sampling.mask), (piece,)), slice(plane, plane + 1)
-    filler = filler_for(model.grid, model.links).projected(model.combination.projection)
+    filler = channel_filler_for(model)
     spectra = filler.spectra(lines, planes, model.line_weights)
     return model.combination.combine(spectra, model.grid, planes)[0].T.astype(complex) * size
 

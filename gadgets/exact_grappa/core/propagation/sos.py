@@ -13,9 +13,9 @@ import numpy as np
 from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import Complexes, Reals, phasors, ratio, real_dot
 from exact_grappa.core.coils.combination import Combination, VoxelSlab
+from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import filler_for
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.lags import Lags
