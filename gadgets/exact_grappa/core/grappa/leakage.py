@@ -6,6 +6,7 @@ import numpy as np
 
 from exact_grappa.core.grappa.filler import channel_filler_for
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.grappa.spot_check import planes_to_check, scale_to_unit_peak
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines, among
 from exact_grappa.core.multiband.slice_group import Blips
@@ -28,7 +29,7 @@ def leakage(
         if other != member
     ]
     samples = np.sum([lines.slab(slice(None)) for lines in others], axis=0)
-    samples /= abs(samples).max() or 1  # Squares can leave float32's range.
+    scale_to_unit_peak(samples)
     lines = Lines(others[0].positions, (samples,))
     lines = lines.subset(among(lines.positions, np.argwhere(model.sampling.support)))
     held = lines.mask(shape)
@@ -37,8 +38,7 @@ def leakage(
     if not inside.any():
         return None
 
-    step = max(1, grid.planes // _PLANES)
-    planes = slice(step // 2, None, step)
+    planes = planes_to_check(grid.planes, _PLANES)
     filler = channel_filler_for(model)
     spectra = filler.spectra(lines.within(model.sampling.mask), planes)
     measured = np.zeros(grid.y.padded, np.float32)

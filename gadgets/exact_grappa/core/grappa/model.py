@@ -82,11 +82,17 @@ class Model:
         """The `profile`, or ones, (x,)."""
         return np.ones(self.grid.planes) if self.profile is None else self.profile
 
+    def readout_mixing(self) -> Reals | None:
+        """Return the (x, x) matrix from unit noise in each plane to that of the filtered lines."""
+        if self.readout_weights is None:
+            return None
+        return readout_matrix(self.readout_weights) * np.sqrt(self.acquired_variance)
+
     @cached_property
     def _plane_noise(self) -> tuple[Reals, Correlation | None]:
-        if self.readout_weights is None:
+        mixing = self.readout_mixing()
+        if mixing is None:
             return self.acquired_variance, self.correlation
-        mixing = readout_matrix(self.readout_weights) * np.sqrt(self.acquired_variance)
         before = self.correlation or Correlation(np.eye(len(mixing), dtype=complex))
         covariance = mixing @ before.matrix @ mixing.T
         variance = covariance.diagonal().real.copy()

@@ -7,6 +7,7 @@ from exact_grappa.core.arrays import Reals, real_dot
 from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.grappa.spot_check import planes_to_check, scale_to_unit_peak
 from exact_grappa.core.kspace.lines import Lines
 
 KEPT = 0.8
@@ -30,10 +31,9 @@ def share_that_loses_signal(model: Model, lines: Lines) -> float:
     It is measured on a few planes, in the voxels that stand clear of the noise.
     """
     grid = model.grid
-    step = max(1, grid.planes // _PLANES[1 + (grid.z.size > 1)])
-    planes = slice(step // 2, None, step)
+    planes = planes_to_check(grid.planes, _PLANES[1 + (grid.z.size > 1)])
     spectra = filler_for(grid, model.links).spectra(lines, planes)
-    spectra *= 1 / (abs(spectra[:, :, 0]).max() or 1)  # Squares can leave float32's range.
+    scale_to_unit_peak(spectra, sample=spectra[:, :, 0])
     images = coil_images(spectra, grid)
     kept = abs(model.combination.slab(grid, planes).of_coils(images)) ** 2
     whole = real_dot(images, images)

@@ -15,7 +15,6 @@ import scipy.fft
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, distinct_rows
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.kspace.filters import readout_matrix
 
 _BLOCK_BYTES = 2**27
 _NEGLIGIBLE = 1e-6
@@ -32,9 +31,9 @@ def plane_pairing(model: Model) -> Reals:
     A filter along the readout spreads it from each plane's mirror image to the planes nearby.
     """
     mirror = mirrored(model.grid.planes)
-    if model.readout_weights is None:
+    mixing = model.readout_mixing()
+    if mixing is None:
         return np.eye(len(mirror))[mirror]
-    mixing = readout_matrix(model.readout_weights) * np.sqrt(model.acquired_variance)
     mixing /= np.sqrt(model.plane_variance)[:, None]
     return mixing @ mixing[:, mirror].T
 
