@@ -19,5 +19,6 @@ def test_rounding_cannot_choose_the_factor():
 @pytest.mark.parametrize("rank", [0, 2, 5])
 def test_a_singular_covariance_has_a_factor(rank):
     mixing = np.random.default_rng(0).standard_normal((5, rank, 2)) @ [1, 1j]
-    factor = square_root(covariance := mixing @ mixing.conj().T)
+    covariance = mixing @ mixing.conj().T
+    factor = square_root(covariance)
     np.testing.assert_allclose(factor @ factor.conj().T, covariance, atol=1e-12)

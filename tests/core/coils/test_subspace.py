@@ -5,7 +5,7 @@ import pytest
 
 import exact_grappa
 from exact_grappa.core.coils import subspace
-from exact_grappa.core.grappa.target_groups import ProjectedWeights
+from exact_grappa.core.grappa import target_groups
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.literal import literal_image
 from tests.support.oracle import random_covariance
@@ -56,8 +56,8 @@ def test_coils_that_share_nothing_are_all_kept():
 
 @pytest.mark.parametrize("most_bytes", [0, 2**19, 2**25])
 def test_the_image_is_that_of_the_model_file(monkeypatch, tmp_path, most_bytes):
-    """Blocks beyond the budget are filled on every coil, and projected afterwards."""
-    monkeypatch.setattr(ProjectedWeights, "MOST_BYTES", most_bytes)
+    """Groups of targets beyond the budget are filled on every coil, and projected afterwards."""
+    monkeypatch.setattr(target_groups, "_MOST_PROJECTED_BYTES", most_bytes)
     scan = Simulation((30, 72, 1), 16, "3x1", (12, 1))
     model = fitted(scan.kspace(), scan.mask, regularization=0.01, kernel="5x5x1")
     assert channels(model) < 16

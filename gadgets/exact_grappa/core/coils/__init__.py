@@ -1,1 +1,1 @@
-"""The coil axis: prewhitening, compression, and one module for each kind of combination."""
+"""Everything that acts on the coil axis: prewhitening, compression and the coil combinations."""

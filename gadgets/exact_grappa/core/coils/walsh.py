@@ -1,4 +1,14 @@
-"""The adaptive combination of Walsh et al. (MRM 43:682), on a coarse grid so that it is smooth."""
+"""The adaptive coil combination of Walsh et al. (MRM 43:682), which is the default.
+
+A voxel's sensitivity s is the first eigenvector of the coil images' covariance over a patch around
+it. In air, a vector from a small patch would follow the very noise that it combines, and the image
+would be noisier than its maps say. So s is estimated from the ACS on a coarse grid, whose points
+are called nodes, and is interpolated linearly from there.
+
+`fit_walsh` runs once for each calibration. The image and the maps then evaluate the combination on
+a slab of a few x planes at a time. Of the two phase-encoding axes, the inner one is the longer and
+the outer one the shorter.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +26,7 @@ from exact_grappa.core.arrays import (
     real_dot,
     unit_phase,
 )
-from exact_grappa.core.coils.combination import Combination, InterpolatedSlab
+from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.coils.interpolation import (
     RESOLUTION,
     LinearInterpolation,
@@ -25,16 +35,19 @@ from exact_grappa.core.coils.interpolation import (
 )
 from exact_grappa.core.coils.phase_coil import choose_phase_coil, strongest_direction
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.coils.subspace import FLOOR, signal_subspace
+from exact_grappa.core.coils.slab import InterpolatedSlab
+from exact_grappa.core.coils.subspace import POWER_FLOOR, signal_subspace
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.grid import Grid
 
-_SMOOTHING = 0.6
-"""The decay length of the patch, in nodes. Its long tail lets air take its vectors from the
-object nearby, instead of from the noise that they will combine."""
-_ITERATIONS = 12
-_OBJECT = 0.1
-"""Nodes above this share of the brightest ones' size are the object."""
+_PATCH_DECAY = 0.6
+"""The decay length of the exponential patch, in nodes. Its long tail lets air take its vectors from
+the object nearby. A longer one would blur the sensitivities, and lose signal."""
+_POWER_ITERATIONS = 12
+"""Each shrinks a vector's error by the ratio of the second eigenvalue to the first. That ratio is
+small wherever one vector describes the patch."""
+_OBJECT_LEVEL = 0.1
+"""Nodes above this share of the 99th percentile of the magnitude count as the object."""
 
 
 def _aligning_phases(overlaps: Complexes, axis: int) -> Complexes:
@@ -159,81 +172,132 @@ class WalshCombination(Combination):
         ]
 
 
-def _taper(count: int, peak: float) -> Reals:
-    """Return a window over `count` lines whose top is at the echo, so that it keeps the echo."""
+def _taper(count: int, echo: float) -> Reals:
+    """Return a sine window over `count` lines, with its top at the line `echo`."""
     lines = np.arange(count)
-    return np.sin(np.pi * np.interp(lines, [-0.5, peak, count - 0.5], [0, 0.5, 1]))
+    return np.sin(np.pi * np.interp(lines, [-0.5, echo, count - 0.5], [0, 0.5, 1]))
+
+
+def _blurred_along_x(acs: AcsBlock, grid: Grid) -> Complexes:
+    """Return the ACS at the x nodes, (x node, z, y, coil)."""
+    x_nodes = min(grid.planes, RESOLUTION)
+    if x_nodes == grid.planes:
+        return acs.data
+    # An echo off centre gives the phase a slope along x, and a blur would then cancel the signal.
+    rows = acs.data.reshape(grid.planes, 1, -1) * np.float32(1 / acs.peak)
+    slope = np.angle((rows[1:] @ rows[:-1].conj().swapaxes(1, 2)).sum(dtype=complex))
+    rows *= np.exp(-1j * slope * centred(grid.planes)).astype(np.complex64)[:, None, None]
+    # The readout does not fold over, so its blur must not wrap around.
+    distance = node_positions(grid.planes)[:, None] - grid.x.positions
+    triangles = np.maximum(0, 1 - abs(distance) * x_nodes)
+    return mix(triangles, rows.reshape(acs.data.shape), 0)
 
 
 def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
-    """Return blurred coil images at the nodes, (x node, y node, z node, coil) complex128."""
-    count, images = min(grid.planes, RESOLUTION), acs.data
-    if count < grid.planes:
-        # An echo off centre turns the phase along x, and a blur would cancel it.
-        rows = images.reshape(grid.planes, 1, -1) * np.float32(1 / acs.peak)
-        slope = np.angle((rows[1:] @ rows[:-1].conj().swapaxes(1, 2)).sum(dtype=complex))
-        rows *= np.exp(-1j * slope * centred(grid.planes)).astype(np.complex64)[:, None, None]
-        # The readout does not fold over, so its blur must not wrap around.
-        distance = node_positions(grid.planes)[:, None] - grid.x.positions
-        images = mix(np.maximum(0, 1 - abs(distance) * count), rows.reshape(images.shape), 0)
-    for axis, lines, peak in zip((1, 2), (grid.z.lines, grid.y.lines), acs.echo, strict=True):
-        size = images.shape[axis]
-        transform = phasors(node_positions(lines), centred(size))
-        if size < lines:
-            transform *= _taper(size, peak)
+    """Return blurred coil images with a peak of 1, (x node, y node, z node, coil) complex128."""
+    images = _blurred_along_x(acs, grid)
+    for axis, lines, echo in zip((1, 2), (grid.z.lines, grid.y.lines), acs.echo, strict=True):
+        acs_lines = images.shape[axis]
+        transform = phasors(node_positions(lines), centred(acs_lines))
+        if acs_lines < lines:
+            transform *= _taper(acs_lines, echo)
         images = np.moveaxis(np.tensordot(transform, images, (1, axis)), 0, axis)
+    peak = abs(images).max()
+    if peak > 0:
+        images /= peak
     return images.swapaxes(1, 2)
+
+
+def _patch(lines: int) -> Reals:
+    """Return the weight of each node in the patch of each node, along an axis of so many lines."""
+    nodes = node_positions(lines)
+    return np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _PATCH_DECAY).astype(np.float32)
+
+
+def _first_eigenvectors(covariance: Complexes) -> Complexes:
+    """Return the unit eigenvectors of (..., n, n) matrices by power iteration, (..., n)."""
+
+    def normalize(vectors: Complexes) -> None:
+        length = np.sqrt(real_dot(vectors, vectors))[..., None]
+        vectors *= ratio(np.ones_like(length), length)
+
+    # A fixed start is somewhere orthogonal to the answer, and rounding would decide there.
+    strongest = np.einsum("...ll->...l", covariance).real.argmax(axis=-1)
+    vectors = np.take_along_axis(covariance, strongest[..., None, None], -1)[..., 0]
+    normalize(vectors)
+    for step in range(1, _POWER_ITERATIONS + 1):
+        vectors = (covariance @ vectors[..., None])[..., 0]
+        if step % 2 == 0:  # Often enough to stay in range.
+            normalize(vectors)
+    return vectors
+
+
+def _walsh_vectors(white: Complexes, patches: list[Reals]) -> Complexes:
+    """Return the first eigenvector of the covariance over each node's patch.
+
+    Args:
+        white: Prewhitened images, (x node, y node, z node, channel) complex64. The result is alike.
+        patches: The `_patch` along x, y and z.
+    """
+    patch_x, patch_y, patch_z = patches
+    channels = white.shape[-1]
+    # Where there is next to no signal, the strongest direction of the whole volume takes over.
+    overall = strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
+    floor = np.float32(POWER_FLOOR) * np.outer(overall, overall.conj())
+    in_plane = np.empty((*white.shape, channels), np.complex64)
+    vectors = np.empty_like(white)
+
+    def smooth_within_planes(x: slice) -> None:
+        products = white[x, ..., None] * white[x, ..., None, :].conj()
+        in_plane[x] = mix(patch_z, mix(patch_y, products, 1), 2)
+
+    def smooth_along_x_and_solve(y: slice) -> None:
+        covariance = mix(patch_x, in_plane[:, y], 0)
+        covariance += floor
+        vectors[:, y] = _first_eigenvectors(covariance)
+
+    x_slabs = slabs(in_plane.shape[0], in_plane[0].nbytes)
+    y_slabs = slabs(in_plane.shape[1], in_plane[:, 0].nbytes)
+    for_each("combination", smooth_within_planes, x_slabs)
+    for_each("combination", smooth_along_x_and_solve, y_slabs)
+    return vectors
 
 
 def fit_walsh(
     acs: AcsBlock, grid: Grid, prewhitening: Prewhitening, phase_coil: Complexes | None = None
 ) -> WalshCombination:
-    """Estimate the combination. Volumes that share a (coil,) `phase_coil` have comparable phase."""
+    """Estimate Walsh's combination from the centre of an ACS.
+
+    Args:
+        acs: The calibration lines, after any compression.
+        grid: The output grid.
+        prewhitening: The prewhitening of the ACS's coils.
+        phase_coil: The virtual coil whose phase the image takes, (coil,). Volumes that share one
+            can be compared in phase. If None, one is chosen for this object.
+    """
     if max(acs.mask.shape) > RESOLUTION:
         acs = AcsBlock.from_lines(acs.lines(), RESOLUTION)
     images = _coarse_images(acs, grid)
-    images /= abs(images).max() or 1
-    patches = [
-        np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _SMOOTHING).astype(np.float32)
-        for nodes in (node_positions(axis.lines) for axis in (grid.x, grid.y, grid.z))
-    ]
-    by_plane = images.reshape(len(images), -1, images.shape[-1]) @ prewhitening.forward.T
-    basis = signal_subspace(by_plane, patches[0])
-    white = (by_plane @ basis.conj()).astype(np.complex64).reshape(*images.shape[:3], -1)
-    channels = white.shape[-1]
-    overall = strongest_direction(white.reshape(-1, channels).astype(complex)).astype(np.complex64)
-    local = np.empty((*white.shape, channels), np.complex64)
-    vectors = np.empty_like(white)
-    floor = np.float32(FLOOR) * np.outer(overall, overall.conj())
+    x_nodes, coils = len(images), images.shape[-1]
+    patches = [_patch(axis.lines) for axis in (grid.x, grid.y, grid.z)]
 
-    def smooth_planes(run: slice) -> None:
-        outer = white[run, ..., None] * white[run, ..., None, :].conj()
-        local[run] = mix(patches[2], mix(patches[1], outer, 1), 2)
+    white_planes = images.reshape(x_nodes, -1, coils) @ prewhitening.forward.T
+    white_basis = signal_subspace(white_planes, patches[0])
+    white = (white_planes @ white_basis.conj()).astype(np.complex64).reshape(*images.shape[:3], -1)
+    vectors = _walsh_vectors(white, patches)
 
-    def iterate_rows(run: slice) -> None:
-        covariance = mix(patches[0], local[:, run], 0)
-        covariance += floor
-        # A fixed start is somewhere orthogonal to the answer, and rounding would decide there.
-        strongest = np.einsum("...ll->...l", covariance).real.argmax(axis=-1)
-        vector = np.take_along_axis(covariance, strongest[..., None, None], -1)[..., 0]
-        for step in range(_ITERATIONS + 1):
-            if step:
-                vector = (covariance @ vector[..., None])[..., 0]
-            if step % 2 == 0:  # Often enough to stay in range.
-                length = np.sqrt(real_dot(vector, vector))[..., None]
-                vector *= ratio(np.ones_like(length), length)
-        vectors[:, run] = vector
-
-    for_each("combination", smooth_planes, slabs(local.shape[0], local[0].nbytes))
-    for_each("combination", iterate_rows, slabs(local.shape[1], local[:, 0].nbytes))
-    basis = (prewhitening.backward @ basis).astype(np.complex64)
-    s = (vectors.reshape(len(basis), -1, channels) @ basis.swapaxes(1, 2)).reshape(images.shape)
-    length = np.sqrt(real_dot(s, s))[..., None]
+    basis = (prewhitening.backward @ white_basis).astype(np.complex64)
+    on_coils = vectors.reshape(x_nodes, -1, vectors.shape[-1]) @ basis.swapaxes(1, 2)
+    sensitivities = on_coils.reshape(images.shape)
+    length = np.sqrt(real_dot(sensitivities, sensitivities))[..., None]
     if phase_coil is None:
-        size = np.linalg.norm(white, axis=-1)
-        inside = size >= _OBJECT * np.percentile(size, 99)
-        phase_coil = choose_phase_coil(
-            ratio(s[inside], length[inside]), strongest_direction(images[inside])
-        )
-    parts = _aligned(ratio(vectors, length), 0), basis, prewhitening.precision, phase_coil
-    return WalshCombination(*(part.astype(np.complex64) for part in parts))
+        magnitude = np.linalg.norm(white, axis=-1)
+        in_object = magnitude >= _OBJECT_LEVEL * np.percentile(magnitude, 99)
+        unit_sensitivities = ratio(sensitivities[in_object], length[in_object])
+        phase_coil = choose_phase_coil(unit_sensitivities, strongest_direction(images[in_object]))
+    return WalshCombination(
+        vectors=_aligned(ratio(vectors, length), 0).astype(np.complex64),
+        basis=basis,
+        precision=prewhitening.precision.astype(np.complex64),
+        phase_coil=phase_coil.astype(np.complex64),
+    )

@@ -1,1 +1,1 @@
-"""GRAPPA (Griswold et al., MRM 47:1202): neighbourhoods, weights and the reconstruction."""
+"""GRAPPA (Griswold et al., MRM 47:1202): the fit of the weights, the model, and its image."""

@@ -20,8 +20,8 @@ import scipy.fft
 from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import SLAB_BYTES, for_each, slabs, thread_count
 from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, real_waves
-from exact_grappa.core.coils.combination import coil_images
 from exact_grappa.core.coils.interpolation import node_interpolation
+from exact_grappa.core.coils.slab import coil_images
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.target_groups import (

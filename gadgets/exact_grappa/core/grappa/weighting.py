@@ -1,6 +1,7 @@
-"""The settings `filter` and `partial_fourier`, as weights on a fitted model.
+"""Add the settings `filter` and `partial_fourier` to a fitted model, as weights on k-space.
 
-They come after every fit and estimate, which so see the lines as they were acquired.
+This is the last step of calibration, so every fit and every noise estimate sees the lines as they
+were acquired. The image and the maps then both take the weights from the model.
 """
 
 from collections.abc import Sequence
@@ -18,20 +19,29 @@ from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.homodyne import Homodyne, homodyne_weights
 from exact_grappa.core.kspace.sampling import Sampling
 
-_SAME_ECHO = 1e-4
+_NEGLIGIBLE_ERROR = 1e-4
+"""A relative error of the maps that needs no warning. It is the tolerance that they are tested to.
+"""
 
 
 def _with_readout_filter(
     model: Model, window: Reals, echoes: Sequence[Reals], report: Report
 ) -> Model:
+    """Add a (kx,) window, and the correlation along x that decides how much noise it removes."""
     model = replace(model, readout_weights=window)
-    if model.correlation:
+    if model.correlation is not None:
         return model
-    # What a filter takes from the noise depends on which samples there are.
-    matrices = (band_correlation(echo, len(window)) for echo in echoes)
-    first, *others = (replace(model, correlation=Correlation(matrix)) for matrix in matrices)
-    errors = [abs(np.sqrt(each.plane_variance / first.plane_variance) - 1).max() for each in others]
-    if (error := max(errors, default=0)) > _SAME_ECHO:
+    # That correlation depends on which samples a line has, and a model holds only one.
+    longest_first = sorted(echoes, key=len)[::-1]
+    longest, *others = (
+        replace(model, correlation=Correlation(band_correlation(frequencies, len(window))))
+        for frequencies in longest_first
+    )
+    errors = [
+        abs(np.sqrt(other.plane_variance / longest.plane_variance) - 1).max() for other in others
+    ]
+    error = max(errors, default=0)
+    if error > _NEGLIGIBLE_ERROR:
         report(
             warning(
                 "filter-mixed-echoes",
@@ -39,16 +49,20 @@ def _with_readout_filter(
                 f"longest; the maps may be off by up to {error:.2%}",
             )
         )
-    return first
+    return longest
 
 
 def wanted_homodyne(
     sampling: Sampling, grid: Grid, settings: Settings, report: Report
 ) -> Homodyne | None:
-    """Return homodyne's weights, if the settings ask for it and the scan is partial."""
+    """Return homodyne's weights, if the settings ask for homodyne and the scan is partial.
+
+    If they ask for it in a scan that is not partial along y or z, `report` gets a warning.
+    """
     if settings.partial_fourier != "homodyne":
         return None
-    if not (homodyne := homodyne_weights(sampling.support, grid)):
+    homodyne = homodyne_weights(sampling.support, grid)
+    if homodyne is None:
         report(
             warning(
                 "homodyne-no-effect",
@@ -62,20 +76,27 @@ def wanted_homodyne(
 def weighted(
     model: Model, settings: Settings, echoes: Sequence[Reals], padding: float, report: Report
 ) -> Model:
-    """Return the model with the weights that the settings ask for.
+    """Return the model with the filter and the homodyne weights that the settings ask for.
 
-    `echoes` has the frequencies of each kind of line's samples, in cycles per plane. `padding` is
-    the length of the readout's FFT over that of a full readout.
+    Args:
+        model: A fitted model without such weights.
+        settings: Only `filter` and `partial_fourier` are read.
+        echoes: For each kind of readout in the scan, the frequencies of its samples, in cycles per
+            x plane. An asymmetric echo lacks some on one side.
+        padding: The length of the readout's FFT over that of a full readout.
+        report: Takes the warnings.
     """
     grid = model.grid
     weights: Reals = np.ones(model.sampling.mask.shape)
-    if fraction := settings.filter:
-        weights = line_window(grid, fraction)
+    if settings.filter:
+        weights = line_window(grid, settings.filter)
         model = replace(model, line_weights=weights)
         if grid.planes > 1:
-            window = tukey(centred(grid.planes) / grid.planes * max(1, padding), fraction)
-            model = _with_readout_filter(model, window, sorted(echoes, key=len)[::-1], report)
-    if homodyne := wanted_homodyne(model.sampling, grid, settings, report):
-        ramp, centre = homodyne
-        model = replace(model, line_weights=weights * ramp, phase_weights=weights * centre)
-    return model
+            frequencies = centred(grid.planes) / grid.planes * max(1, padding)
+            model = _with_readout_filter(model, tukey(frequencies, settings.filter), echoes, report)
+    homodyne = wanted_homodyne(model.sampling, grid, settings, report)
+    if homodyne is None:
+        return model
+    return replace(
+        model, line_weights=weights * homodyne.ramp, phase_weights=weights * homodyne.centre
+    )

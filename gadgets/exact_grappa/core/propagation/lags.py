@@ -1,12 +1,21 @@
-"""The coil images' noise covariance, as a trigonometric polynomial of low order.
+"""The noise covariance S of the coil images, as a short Fourier series in the position r.
 
-    S(r) = sum_lag A(lag) exp(2 pi i lag.r)
+An acquired line c reaches the line c + d through a coil matrix F_c(d). The offset d includes the
+tap, which is the kernel's step along kx, and F includes the weight of the line c + d. Each line
+has independent noise of covariance v_c G. With N lines in the matrix,
+
+    S(r)   = sum_lag A(lag) exp(2 pi i lag.r)
     A(lag) = (1 / N) sum_c v_c sum_{d - d' = lag} F_c(d) G F_c(d')^H
 
-F_c(d) takes the acquired line c, whose noise is v_c G, to the line c + d, and includes that line's
-weight. See docs/method/method.md.
+The lags span only twice the kernel, whatever the size of the image. This module computes A once for
+a model, and the maps then evaluate the series. docs/method/method.md has the derivation.
+
+To build A, the links from sources to targets are sorted into entries. An entry is one set of
+weights used at one (z, y) offset. Counting how often two entries share a source line leaves one
+matrix product for each pair of offsets, however many lines there are.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,24 +42,37 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.propagation.shared_sources import SharedSources
 
+KEPT_LINE = -1
+"""Stands for the kernel of a line that is kept as acquired. Such a line feeds itself unchanged."""
 _MOST_OFFSETS = 1024
+"""The work grows with the square of the distinct offsets, so a model with more is refused. A kernel
+of 31 x 31 lines still passes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lags:
-    """The coefficients A(lag), divided by `level` to suit single precision."""
+    """The coefficients A(lag) of the series.
+
+    Positions are fractions of the field of view, counted from its centre. Along x, the series is
+    summed over real waves (sines and cosines), which costs half as much as over complex ones.
+
+    Attributes:
+        x: The lags along x, ascending and symmetric about 0.
+        y: The same along y.
+        z: The same along z.
+        matrices: A / `level`, (x lag, y lag, z lag, coil, coil).
+        level: The mean noise variance of a coil. Dividing by it keeps single precision in range.
+    """
 
     x: Ints
     y: Ints
     z: Ints
-    """The lags along each axis, ascending and symmetric about 0."""
     matrices: Complexes
-    """(x lag, y lag, z lag, coil, coil)."""
     level: float
 
     @property
     def mean(self) -> Complexes:
-        """A(0), which is the mean of S over the field of view, (coil, coil)."""
+        """The matrix of the lag 0, which is the mean over the field of view, (coil, coil)."""
         return self.matrices[len(self.x) // 2, len(self.y) // 2, len(self.z) // 2]
 
     @cached_property
@@ -58,14 +80,15 @@ class Lags:
         return by_real_wave(self.matrices)
 
     def oriented(self, grid: Grid) -> "Lags":
-        """Return the same polynomial, with the grid's outer axis as y and its inner one as z."""
+        """Return the same series, with the grid's shorter phase axis as y and its longer as z."""
         y, z = (self.z, self.y) if grid.swapped else (self.y, self.z)
         return Lags(self.x, y, z, np.ascontiguousarray(grid.oriented(self.matrices)), self.level)
 
     def one_sided(self) -> tuple[Ints, Complexes]:
-        """Return z lags from 0 up, and (x wave, y lag, coil, z lag, coil) matrices for them.
+        """Return half of the series, whose Hermitian part is the whole, since A(-lag) = A(lag)^H.
 
-        A(-lag) = A(lag)^H, so these give S as the Hermitian part of their polynomial.
+        Returns:
+            The z lags from 0 up, and their matrices, (x wave, y lag, coil, z lag, coil).
         """
         middle = len(self.z) // 2
         matrices = np.ascontiguousarray(by_real_wave(self.matrices[:, :, middle:].swapaxes(2, 3)))
@@ -73,86 +96,118 @@ class Lags:
         return self.z[middle:], matrices
 
     def at(self, x: Reals, y: Reals) -> Complexes:
-        """Evaluate the polynomial at positions, giving (x, y, z lag, coil, coil)."""
+        """Sum the series along x and y at some positions, giving (x, y, z lag, coil, coil)."""
         return self.at_y(self.at_x(self._by_wave, x), y)
 
     def at_x(self, matrices: Complexes, x: Reals) -> Complexes:
-        """Evaluate (x wave, ...) coefficients at positions, giving (x, ...)."""
+        """Sum (x wave, ...) coefficients at the positions `x`, giving (x, ...)."""
         return mix(real_waves(phasors(x, self.x)), matrices, 0)
 
     def at_y(self, matrices: Complexes, y: Reals) -> Complexes:
-        """Evaluate (x, y lag, ...) coefficients at positions, giving (x, y, ...)."""
-        if len(y) == len(self.y) == 1:  # A 2D scan has one position, and the lag 0.
+        """Sum (x, y lag, ...) coefficients at the positions `y`, giving (x, y, ...)."""
+        if len(y) == len(self.y) == 1:  # A 2D scan has one position, and only the lag 0.
             return matrices
-        flat = phasors(y, self.y).astype(matrices.dtype) @ matrices.reshape(*matrices.shape[:2], -1)
-        return flat.reshape(len(matrices), len(y), *matrices.shape[2:])
+        planes, lags, *rest = matrices.shape
+        flat = phasors(y, self.y).astype(matrices.dtype) @ matrices.reshape(planes, lags, -1)
+        return flat.reshape(planes, len(y), *rest)
 
 
-def _steps(model: Model) -> Ints:
-    """Return target minus source for each link, (link, 2)."""
-    steps = model.links.target - model.links.source
+def _link_offsets(model: Model) -> Ints:
+    """Return the target's (z, y) minus the source's for each link, (link, 2)."""
+    offsets = model.links.target - model.links.source
     # A link across the edge of k-space is a short one, to an FFT of that length.
     period = np.array([model.grid.z.padded, model.grid.y.padded])
-    return (steps + period // 2) % period - period // 2
+    return (offsets + period // 2) % period - period // 2
+
+
+def _noise_responses(model: Model, kernels: Ints, level: float, dtype: DTypeLike) -> Complexes:
+    """Return (F G^(1/2))^T for the entries with the given `kernels`, with G divided by `level`.
+
+    That is each entry's response to unit, independent noise, (entry, noise, tap * coil out).
+    """
+    links, coils, taps = model.links, model.coils, model.links.taps
+    root = square_root(model.covariance / level).T.astype(dtype)
+    responses = np.zeros((len(kernels), coils, taps * coils), dtype)
+    middle_tap = slice(taps // 2 * coils, (taps // 2 + 1) * coils)
+
+    def respond(run: slice) -> None:
+        is_kept = kernels[run] == KEPT_LINE
+        weights = links.weights[kernels[run][~is_kept]].reshape(-1, taps * coils, coils)
+        responses[run][~is_kept] = root @ weights.astype(dtype, copy=False).swapaxes(1, 2)
+        responses[run][is_kept, :, middle_tap] = root
+
+    for_each("noise paths", respond, slabs(len(kernels), responses[0].nbytes))
+    return responses
+
+
+def _offset_products(
+    responses: Complexes, shared: SharedSources, spans: list[slice]
+) -> Iterator[tuple[int, int, Complexes]]:
+    """Yield (1 / N) sum_c v_c F_c(first) G F_c(second)^H for the offsets first <= second.
+
+    Args:
+        responses: The `_noise_responses` of the entries.
+        shared: The noise that each pair of entries has in common.
+        spans: The entries of each offset.
+
+    Yields:
+        The indices of both offsets, and their sum, (tap, coil, tap, coil).
+    """
+    entry_count, coils, columns = responses.shape
+    taps = columns // coils
+    real_responses = as_real(responses).reshape(entry_count, -1)
+
+    def with_later_offsets(first: int) -> list[tuple[int, int, Complexes]]:
+        products = []
+        for second, first_entries, variances in shared.with_later_offsets(first):
+            partners = variances @ real_responses[spans[second]]
+            partners = partners.view(responses.dtype).reshape(-1, columns)
+            left = responses[spans[first]][first_entries].reshape(-1, columns)
+            product = left.T @ np.conjugate(partners, out=partners)
+            products.append((first, second, product.reshape(taps, coils, taps, coils)))
+        return products
+
+    for products in in_parallel("noise paths", with_later_offsets, range(len(spans))):
+        yield from products
 
 
 def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
-    """Return the polynomial of a model.
+    """Return the series of a model's S, in the precision `dtype`.
 
-    An entry is a kernel used at one offset. Counting how often two entries share a source line
-    leaves one matrix product for each pair of offsets, however large the matrix is.
+    It leaves out the model's `plane_variance`, which multiplies S in each x plane.
     """
-    links, mask, coils, taps = model.links, model.sampling.mask, model.coils, model.links.taps
+    links, coils, taps = model.links, model.coils, model.links.taps
     level = float(model.covariance.diagonal().real.mean())
-    colour = square_root(model.covariance / level)
 
-    # Each line that is kept feeds itself, through the entry with kernel -1.
-    acquired = np.argwhere(links.kept(mask))
-    own = np.tile([0, 0, -1], (len(acquired), 1))
-    entries, entry = distinct_rows(np.vstack([np.column_stack([_steps(model), links.kernel]), own]))
-    sources, deviation = model.feeds(acquired)
-    offsets, offset = distinct_rows(entries[:, :2])
+    # The entries are rows of (z offset, y offset, kernel), and come out sorted by their offset.
+    kept_lines = np.argwhere(links.kept(model.sampling.mask))
+    of_links = np.column_stack([_link_offsets(model), links.kernel])
+    of_kept_lines = np.tile([0, 0, KEPT_LINE], (len(kept_lines), 1))
+    entries, link_entry = distinct_rows(np.vstack([of_links, of_kept_lines]))
+    entry_offsets, entry_kernels = entries[:, :2], entries[:, 2]
+    offsets, offset_labels = distinct_rows(entry_offsets)
     check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
-    spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset)]
+    spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset_labels)]
 
-    lags_z, lags_y = (np.unique(along[:, None] - along) for along in offsets.T)
+    lags_z, lags_y = (np.unique(along_axis[:, None] - along_axis) for along_axis in offsets.T)
     shape = (2 * taps - 1, len(lags_y), len(lags_z), coils, coils)
-    for size in (np.prod(shape, dtype=float), len(entries) * taps * coils**2 / 2):
-        check_limit("the noise model's size in bytes", 16 * size, MAX_ARRAY_BYTES)
+    series_bytes = 16 * np.prod(shape, dtype=float)
+    response_bytes = 8.0 * len(entries) * taps * coils**2
+    for size in (series_bytes, response_bytes):
+        check_limit("the noise model's size in bytes", size, MAX_ARRAY_BYTES)
 
-    # (entry, noise source, tap * coil out): each entry's response to unit, independent noise.
-    responses = np.zeros((len(entries), coils, taps * coils), dtype)
-    colour_rows = colour.T.astype(dtype)
+    responses = _noise_responses(model, entry_kernels, level, dtype)
+    sources, deviation = model.noise_feeds(kept_lines)
+    shared = SharedSources(deviation.astype(responses.real.dtype), link_entry, sources, spans)
 
-    def respond(run: slice) -> None:
-        kernels = entries[run, 2]
-        linked = np.flatnonzero(kernels >= 0)
-        weights = links.weights[kernels[linked]].reshape(-1, taps * coils, coils)
-        responses[run][linked] = colour_rows @ weights.astype(dtype, copy=False).swapaxes(1, 2)
-        responses[run][kernels < 0, :, taps // 2 * coils : (taps // 2 + 1) * coils] = colour_rows
-
-    for_each("noise paths", respond, slabs(len(entries), responses[0].nbytes))
-    flat = as_real(responses).reshape(len(entries), -1)
-    shared = SharedSources(deviation.astype(flat.dtype), entry, sources, spans)
-
-    def products(first: int) -> list[tuple[int, Complexes]]:
-        """Return sum F(first) G F(second)^H for each later offset, (tap, coil, tap, coil)."""
-        blocks = []
-        for second, used, counts in shared.with_later_offsets(first):
-            partners = (counts @ flat[spans[second]]).view(dtype).reshape(-1, taps * coils)
-            left = responses[spans[first]][used].reshape(-1, taps * coils)
-            block = left.T @ np.conjugate(partners, out=partners)
-            blocks.append((second, block.reshape(taps, coils, taps, coils)))
-        return blocks
-
+    # Each pair of offsets is added in one order. A(-lag) = A(lag)^H then supplies the other.
     half = np.zeros(shape, complex)
-    for first, blocks in enumerate(in_parallel("noise paths", products, range(len(offsets)))):
-        for second, block in blocks:
-            lag_z, lag_y = offsets[first] - offsets[second]
-            total = half[:, lags_y.searchsorted(lag_y), lags_z.searchsorted(lag_z)]
-            if first == second:
-                block *= 0.5
-            for tap in range(taps):  # A tap reads kx + t, so the lag is second minus first.
-                total[taps - 1 - tap : 2 * taps - 1 - tap] += block[tap].swapaxes(0, 1)
+    for first, second, product in _offset_products(responses, shared, spans):
+        lag_z, lag_y = offsets[first] - offsets[second]
+        by_x_lag = half[:, lags_y.searchsorted(lag_y), lags_z.searchsorted(lag_z)]
+        if first == second:
+            product *= 0.5
+        for tap in range(taps):  # A tap t reads kx + t, so the x lag is second minus first.
+            by_x_lag[taps - 1 - tap : 2 * taps - 1 - tap] += product[tap].swapaxes(0, 1)
     matrices = half + half[::-1, ::-1, ::-1].conj().swapaxes(3, 4)
     return Lags(centred(2 * taps - 1), lags_y, lags_z, matrices.astype(dtype), level)

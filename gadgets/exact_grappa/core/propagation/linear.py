@@ -1,36 +1,77 @@
-"""The exact g-factor and noise maps (Rabanillo-Viloria et al., arXiv 1803.03103)."""
+"""The exact g-factor and noise maps of a linear coil combination.
+
+The method is that of Rabanillo-Viloria et al. (arXiv 1803.03103). With S(r) the covariance of the
+coil images, G that of one k-space sample, and m(r) the combination,
+
+    var(r)      = m^T S(r) conj(m)
+    var_full(r) = m^T G conj(m) times the model's `full_share`
+    g(r)        = sqrt(var / (var_full R_eff))
+
+`lags` gives S as a short Fourier series. This module evaluates it on a slab of a few x planes at a
+time, and never forms the matrix of a single voxel. No imaging data is needed.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from exact_grappa.common.threads import in_parallel, slabs
 from exact_grappa.core.arrays import Complexes, Reals, ratio
-from exact_grappa.core.coils.combination import Slab
+from exact_grappa.core.coils.slab import Slab
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.propagation.bias import corrected, plane_factors
+from exact_grappa.core.propagation.bias import corrected_variances, plane_factors
 from exact_grappa.core.propagation.lags import lag_matrices
 
 _MOST_CANCELLATION = 100
-"""Where a variance is this much smaller than its terms, single precision is not trusted."""
+"""If a variance is this many times smaller than its terms, the maps are computed again in double
+precision. Up to here, single precision keeps about five of its seven digits."""
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Noise maps, each (z, y, x) float32. All are 0 in a voxel whose combination is 0."""
+    """Noise maps, each (z, y, x) float32. All are 0 in a voxel whose combination is 0.
+
+    Attributes:
+        gfactor: The g-factor, for the effective acceleration.
+        noise: The standard deviation of the real or the imaginary part, sqrt(E|n|^2 / 2).
+        effective_variance: With combine=sos, the variance in each real part of the noncentral chi
+            distribution that matches the image.
+        effective_coils: With combine=sos, the number of coils of that distribution.
+    """
 
     gfactor: Reals
     noise: Reals
-    """The standard deviation of the real or the imaginary part, sqrt(E|n|^2 / 2)."""
     effective_variance: Reals | None = None
-    """With combine=sos: the variance, in each real part, of the matching noncentral chi."""
     effective_coils: Reals | None = None
-    """With combine=sos: the number of coils of that distribution."""
+
+
+class Variances(NamedTuple):
+    """The variances of a slab, in units of `Propagator.levels`.
+
+    Attributes:
+        accelerated: var, (x, y, z).
+        unaccelerated: var_full R_eff, (x, y, z).
+        is_accurate: Whether single precision suffices for every voxel of var.
+    """
+
+    accelerated: Reals
+    unaccelerated: Reals
+    is_accurate: bool
 
 
 class Propagator:
-    """Evaluates m^T S(r) conj(m) for any combination, in units of each plane's `levels`."""
+    """Evaluates the variances of a model's image, for any vectors m. Threads may share one.
+
+    Args:
+        model: The weights and the noise covariance.
+        dtype: The precision of the work, complex64 or complex128.
+
+    Attributes:
+        lags: The series of S, with the grid's outer axis as y and its inner (longer) axis as z.
+        levels: The unit of the variances in each x plane, (x,).
+    """
 
     def __init__(self, model: Model, dtype: DTypeLike) -> None:
         self.model = model
@@ -39,51 +80,60 @@ class Propagator:
         inner_lags, self._matrices = self.lags.one_sided()
         self._inner_lags = tuple(inner_lags.tolist())
         unaccelerated = model.full_share * model.acceleration * model.covariance / self.lags.level
-        terms = np.diag(self.lags.mean.diagonal().real)
-        self._constants: Complexes = np.array([unaccelerated, terms], dtype)[None, :, :, None]
+        # The variance that independent coils would give measures the size of var's terms.
+        uncorrelated = np.diag(self.lags.mean.diagonal().real)
+        constants = np.array([unaccelerated, uncorrelated], dtype)
+        self._constant_matrices: Complexes = constants[None, :, :, None]  # As `in_channels` wants.
 
     def slabs(self) -> list[slice]:
-        """Return runs of planes whose temporaries stay small."""
+        """Split the planes into slabs whose temporary arrays stay small."""
         grid = self.model.grid
-        nodes = self.model.combination.slab(grid, slice(0, 1)).nodes[0]
-        by_lag = nodes.size + len(nodes) * nodes.shape[-1] ** 2
-        return slabs(grid.planes, 8 * (by_lag * len(self._inner_lags) + self._matrices[0].size))
+        _, outer, nodes, channels = self.model.combination.slab(grid, slice(0, 1)).nodes.shape
+        values_per_lag = outer * channels * (nodes + channels)
+        values = values_per_lag * len(self._inner_lags) + self._matrices[0].size
+        return slabs(grid.planes, 8 * values)
 
-    def variances(self, slab: Slab, planes: slice) -> tuple[Reals, Reals, bool]:
-        """Return var and var_full R_eff, each (x, y, z), and whether rounding left var accurate."""
-        grid = self.model.grid
+    def variances(self, slab: Slab, planes: slice) -> Variances:
+        """Return the variances for the vectors m of `slab`, which lies at the x `planes`."""
         nodes = slab.nodes.astype(self._matrices.dtype, copy=False)
-        rows = nodes.reshape(len(nodes), -1, channels := nodes.shape[-1])
-        unaccelerated, terms = (
-            slab.form((rows @ matrix).reshape(nodes.shape))
-            for matrix in slab.in_channels(self._constants)[:, :, :, 0].swapaxes(0, 1)
-        )
+        rows = nodes.reshape(len(nodes), -1, nodes.shape[-1])
+        constants = slab.in_channels(self._constant_matrices)[:, :, :, 0]
+        unaccelerated = slab.form((rows @ constants[:, 0]).reshape(nodes.shape))
+        term_size = slab.form((rows @ constants[:, 1]).reshape(nodes.shape))
         if self.model.sampling.missing.any() or len(self.model.links.target):
-            by_plane = slab.in_channels(self.lags.at_x(self._matrices, grid.x.positions[planes]))
-            matrices = self.lags.at_y(by_plane, grid.outer.positions)
-            weighted = nodes @ matrices.reshape(*nodes.shape[:2], channels, -1)
-            weighted = weighted.reshape(*nodes.shape[:3], -1, channels)
-            variance = slab.lag_form(weighted, self._inner_lags)
+            variance = self._series_form(slab, nodes, planes)
         else:
             variance = unaccelerated  # S is G itself, so g is 1 without rounding.
-        return variance, unaccelerated, bool((terms <= _MOST_CANCELLATION * variance).all())
+        is_accurate = bool((term_size <= _MOST_CANCELLATION * variance).all())
+        return Variances(variance, unaccelerated, is_accurate)
 
-    def store(self, maps: Maps, planes: slice, variance: Reals, unaccelerated: Reals) -> None:
-        """Write g and the noise of some planes."""
-        variance, unaccelerated = corrected(self.model, np.maximum(variance, 0), unaccelerated)
+    def write_maps(self, maps: Maps, planes: slice, variances: Variances) -> None:
+        """Write g and the noise of some planes, with the correction for a short noise prescan."""
+        variance, unaccelerated = corrected_variances(
+            self.model, np.maximum(variances.accelerated, 0), variances.unaccelerated
+        )
         maps.gfactor[..., planes] = np.sqrt(ratio(variance, unaccelerated)).T
         maps.noise[..., planes] = np.sqrt(variance).T * np.sqrt(self.levels[planes] / 2)
 
+    def _series_form(self, slab: Slab, nodes: Complexes, planes: slice) -> Reals:
+        """Return m^T S conj(m): sum the series along x, then the outer axis, then the inner one."""
+        grid = self.model.grid
+        plane_count, outer, node_count, channels = nodes.shape
+        by_plane = slab.in_channels(self.lags.at_x(self._matrices, grid.x.positions[planes]))
+        by_row = self.lags.at_y(by_plane, grid.outer.positions)
+        weighted = nodes @ by_row.reshape(plane_count, outer, channels, -1)
+        weighted = weighted.reshape(plane_count, outer, node_count, -1, channels)
+        return slab.lag_form(weighted, self._inner_lags)
 
-def _fill(maps: Maps, model: Model, dtype: DTypeLike) -> bool:
-    """Compute the maps, unless single precision turns out not to suffice."""
+
+def _compute_maps(maps: Maps, model: Model, dtype: DTypeLike) -> bool:
+    """Write the maps. Stop and return False as soon as single precision proves too little."""
     propagator = Propagator(model, dtype)
 
     def evaluate(planes: slice) -> bool:
-        slab = model.combination.slab(model.grid, planes)
-        *variances, accurate = propagator.variances(slab, planes)
-        propagator.store(maps, planes, *variances)
-        return accurate or dtype == np.complex128
+        variances = propagator.variances(model.combination.slab(model.grid, planes), planes)
+        propagator.write_maps(maps, planes, variances)
+        return variances.is_accurate or dtype == np.complex128
 
     return all(in_parallel("maps", evaluate, propagator.slabs()))
 
@@ -91,6 +141,6 @@ def _fill(maps: Maps, model: Model, dtype: DTypeLike) -> bool:
 def linear_maps(model: Model) -> Maps:
     """Return the maps of a model with a linear combination."""
     maps = Maps(np.empty(model.shape, np.float32), np.empty(model.shape, np.float32))
-    if not _fill(maps, model, np.complex64):
-        _fill(maps, model, np.complex128)
+    if not _compute_maps(maps, model, np.complex64):
+        _compute_maps(maps, model, np.complex128)
     return maps

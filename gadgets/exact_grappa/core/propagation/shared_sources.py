@@ -1,55 +1,92 @@
-"""How much noise two entries have in common: the variance of the source lines that feed both."""
+"""Count how much noise two entries have in common, for the series that `lags` builds.
+
+A link joins an acquired source line to a line that is filled from it. An entry is the set of links
+that use the same weights at the same offset. Two entries have noise in common wherever one source
+line feeds both. With D the (entry, line) matrix of the standard deviations that the links carry,
+the shared variances are D D^T.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from exact_grappa.core.arrays import Ints, Reals, groups
 
 _MOST_DENSE_WORK = 2**28
-"""A lattice has so few entries that sparse matrices would cost more than they save."""
+"""The multiplications up to which D D^T is a dense product. A lattice has so few entries that
+sparse matrices would cost more than they save, while a random mask has thousands."""
+
+
+class SharedBlock(NamedTuple):
+    """The block of D D^T between the entries of a first and a second offset.
+
+    Attributes:
+        second: The index of the second offset.
+        first_entries: The entries of the first offset that the block has rows for.
+        variances: A dense or sparse matrix from those to all the entries of the second offset.
+    """
+
+    second: int
+    first_entries: Ints | slice
+    variances: Any
 
 
 class SharedSources:
-    """The sums for every pair of entries, handed out by their pair of offsets."""
+    """The shared variances of every pair of entries, handed out by their pair of offsets.
+
+    Args:
+        deviation: The standard deviation that each link carries, (link,). The variances have its
+            precision.
+        entry: The entry of each link, (link,).
+        source: A number that identifies each link's source line, (link,).
+        spans: The entries of each offset. They are consecutive.
+    """
 
     def __init__(self, deviation: Reals, entry: Ints, source: Ints, spans: list[slice]) -> None:
-        """Take each link's (link,) noise, entry and source line, and the entries of each offset."""
         self._spans = spans
-        lines, line = np.unique(source, return_inverse=True)
-        shape = spans[-1].stop, len(lines)
+        self._dtype = deviation.dtype
         self._dense: Reals | None = None
-        if int(shape[0]) ** 2 * shape[1] <= _MOST_DENSE_WORK:
-            feeds = np.bincount(entry * shape[1] + line, deviation, np.prod(shape)).reshape(shape)
-            self._dense = (feeds @ feeds.T).astype(deviation.dtype)
+        lines, line = np.unique(source, return_inverse=True)
+        entry_count, line_count = int(spans[-1].stop), len(lines)
+        shape = entry_count, line_count
+        if entry_count**2 * line_count <= _MOST_DENSE_WORK:
+            feeds = np.bincount(entry * line_count + line, deviation, entry_count * line_count)
+            feeds = feeds.reshape(shape)
+            self._dense = (feeds @ feeds.T).astype(self._dtype)
             return
-        import scipy.sparse
+        import scipy.sparse  # Few scans pay for this import.
 
         self._feeds = scipy.sparse.csr_matrix((deviation.astype(float), (entry, line)), shape)
-        self._by_line, self._dtype = self._feeds.T.tocsr(), deviation.dtype
-        self._offset = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
+        self._transposed_feeds = self._feeds.T.tocsr()
+        span_sizes = [span.stop - span.start for span in spans]
+        self._entry_offset = np.repeat(np.arange(len(spans)), span_sizes)
 
-    def with_later_offsets(self, first: int) -> Iterator[tuple[int, Ints | slice, Any]]:
-        """Yield each offset from `first` on that shares a source with it.
-
-        With it come those of the first's entries that do, and a matrix from them to its own.
-        """
+    def with_later_offsets(self, first: int) -> Iterator[SharedBlock]:
+        """Yield a block for each offset, from `first` on, that shares a source with `first`."""
         if self._dense is None:
-            yield from self._sparse(first)
+            yield from self._sparse_blocks(first)
             return
         for second in range(first, len(self._spans)):
-            if (counts := self._dense[self._spans[first], self._spans[second]]).any():
-                yield second, slice(None), counts
+            variances = self._dense[self._spans[first], self._spans[second]]
+            if variances.any():
+                yield SharedBlock(second, slice(None), variances)
 
-    def _sparse(self, first: int) -> Iterator[tuple[int, Ints | slice, Any]]:
-        own = self._feeds[self._spans[first]]
-        shared = (own @ self._by_line).astype(self._dtype).tocoo()
-        later = self._offset[shared.col] >= first
-        mine, partner, count = shared.row[later], shared.col[later], shared.data[later]
-        for pairs in groups(self._offset[partner]):
-            span = self._spans[second := int(self._offset[partner[pairs[0]]])]
-            used, rows = np.unique(mine[pairs], return_inverse=True)
-            at, shape = (rows, partner[pairs] - span.start), (len(used), span.stop - span.start)
-            counts = type(own)((count[pairs], at), shape)
-            yield second, slice(None) if len(used) == own.shape[0] else used, counts
+    def _sparse_blocks(self, first: int) -> Iterator[SharedBlock]:
+        import scipy.sparse
+
+        first_feeds = self._feeds[self._spans[first]]
+        shared = (first_feeds @ self._transposed_feeds).astype(self._dtype).tocoo()
+        is_later = self._entry_offset[shared.col] >= first
+        rows, columns, values = shared.row[is_later], shared.col[is_later], shared.data[is_later]
+        for in_block in groups(self._entry_offset[columns]):
+            second = int(self._entry_offset[columns[in_block[0]]])
+            span = self._spans[second]
+            used_entries, block_rows = np.unique(rows[in_block], return_inverse=True)
+            block_columns = columns[in_block] - span.start
+            variances = scipy.sparse.csr_matrix(
+                (values[in_block], (block_rows, block_columns)),
+                (len(used_entries), span.stop - span.start),
+            )
+            uses_all = len(used_entries) == first_feeds.shape[0]  # A slice then saves a copy.
+            yield SharedBlock(second, slice(None) if uses_all else used_entries, variances)

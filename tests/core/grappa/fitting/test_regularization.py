@@ -24,7 +24,8 @@ def test_the_weight_is_a_share_of_wieners(variance):
     """Closed form: where the signal has 4 times the noise's power, Wiener's weight is 1 / 4."""
     covariance, rng = random_covariance(4), np.random.default_rng(0)
     kspace = noise_like((4, 1, 128, 512), 5 * variance * covariance, rng)
-    sampling = Sampling(mask := lattice((1, 128), 2, 1), mask | True, variance * mask)
+    mask = lattice((1, 128), 2, 1)
+    sampling = Sampling(mask, mask | True, variance * mask)
     acs = AcsBlock.from_lines(Lines.from_kspace(1e3 * kspace, acs_mask((1, 128), 24, 1, False)))
     prewhitening, level = Prewhitening.of(covariance), covariance.diagonal().real.mean()
     shares = NoiseShares.measure(
@@ -92,6 +93,7 @@ def test_a_real_brain_against_release_1_0_0(steps, error, aliasing):
 @pytest.mark.parametrize("snr", [10, 1000])
 @pytest.mark.parametrize("pattern", ["2x1", "3x1"])
 def test_a_separate_acs_also_serves_the_centre_of_k_space(pattern, snr):
-    experiment = Experiment.simulated(scan := Simulation(SCAN.matrix, 8, pattern, (24, 1)), snr)
+    scan = Simulation(SCAN.matrix, 8, pattern, (24, 1))
+    experiment = Experiment.simulated(scan, snr)
     experiment.mask, experiment.acs = scan.sampling.mask, experiment.kspace[:, :, scan.acs[0]]
     assert experiment.error() < 1.05 * experiment.error(regularization=1e-3)

@@ -1,207 +1,171 @@
-"""`kernel=auto`: a window that surrounds the missing lines, grown while the ACS can determine it.
+"""`kernel=auto`: choose the sources of each target line, within the window of `auto_window`.
 
-A kernel that has few places in the ACS learns the centre of this object's k-space, not the coils,
-and its error is then worse than a line of zeros. So the ACS limits the window before anything else.
+A target is a line that GRAPPA writes, and its sources are the acquired lines that it is filled
+from. Unlike a fixed kernel, `auto` adapts to each target. It keeps only the nearest sources where
+there are many, reaches beyond the window where there are none, and drops the sources whose weights
+the ACS cannot determine. Targets with the same sources form a neighbourhood, and share one solve.
 """
-
-from itertools import product
 
 import numpy as np
 
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools, Ints, distinct_rows
+from exact_grappa.core.arrays import Bools, Ints
+from exact_grappa.core.grappa.fitting.auto_window import (
+    FEW_SOURCES,
+    MANY_NEIGHBOURHOODS,
+    REACH,
+    UNKNOWNS_BUDGET,
+    choose_collapsed_window,
+    choose_window,
+)
 from exact_grappa.core.grappa.fitting.neighbourhoods import (
     KernelLayout,
     Neighbourhood,
-    acs_size,
-    grouped,
+    describe_acs,
+    group_by_sources,
     lines_to_write,
     present_sources,
     source_offsets,
 )
 from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
 
-REACH = 7
-"""No source is looked for further away."""
-_FAR = 4
-_SURROUNDED_SHARE = 0.8
-_MOST_SOURCES = 8
-_FEW_SOURCES = 4
-_MANY_NEIGHBOURHOODS = 300
+_SOURCES_BEYOND_BUDGET = 8
+"""A line may have this many sources however many coils there are. They fill a 3 x 3 window."""
 _WIDENED_SOURCES = 2
+"""The sources of a line whose window is empty. More would give too many neighbourhoods."""
+_FAR_GAP = 4
+"""A line this far from every acquired line gets a warning. A lattice needs R = 8 to have one."""
 _HARMLESS_SHARE = 0.01
-"""So few lines may have a kernel that the ACS determines poorly."""
-_LEAST_TAPS, _MOST_TAPS = 3, 7
-_COLLAPSED_TAPS, _COLLAPSED_UNKNOWNS = 5, 480
-_MOST_HALF = 3
-_UNKNOWNS = 288
-"""A kernel grows only within this. With 32 coils the smallest window spends it already."""
-_EQUATIONS_PER_UNKNOWN = 4
-_PLACEMENTS_TO_GROW = 16
-
-
-def _nearest(present: Bools, count: int) -> Bools:
-    return present & (np.cumsum(present, axis=1, dtype=np.uint8) <= count)
-
-
-def _surrounding_half(sampling: Sampling, targets: Ints, room: Ints) -> Ints:
-    """Return the (z, y) half sizes of the smallest window that surrounds most of the targets."""
-    halves = [range(min(1, most), most + 1) for most in room]
-    shares: dict[tuple[int, int], float] = {}
-    for half_z, half_y in sorted(product(*halves), key=lambda h: (2 * h[0] + 1) * (2 * h[1] + 1)):
-        offsets = window_offsets(half_z, half_y)
-        direction = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-        opposite = (direction @ direction.T < -0.5).astype(np.float32)
-        present = lookup(sampling.mask, targets, offsets)
-        surrounded = ((present.astype(np.float32) @ opposite > 0) & present).any(axis=1)
-        # At the edge of k-space no window can surround a line.
-        inner = lookup(sampling.support, targets, offsets).all(axis=1)
-        shares[half_z, half_y] = float(surrounded[inner].mean() if inner.any() else 0)
-        if shares[half_z, half_y] >= _SURROUNDED_SHARE:
-            break
-    return np.array(max(shares, key=lambda half: shares[half]))
-
-
-def _window(sampling: Sampling, acs: Bools, planes: int, coils: int) -> tuple[int, Ints]:
-    """Return the taps along the readout, and the (z, y) half sizes."""
-    targets = np.argwhere(sampling.missing)
-    if len(targets) > 4096:
-        targets = targets[np.random.default_rng(0).choice(len(targets), 4096, replace=False)]
-    extent, lines = np.ptp(np.argwhere(sampling.support), axis=0), np.array(acs.shape)
-
-    def sources(half: Ints) -> float:
-        return np.percentile(lookup(sampling.mask, targets, window_offsets(*half)).sum(axis=1), 75)
-
-    def affordable(taps: int, half: Ints) -> bool:
-        present = lookup(sampling.mask, targets, window_offsets(*half))
-        unknowns = sources(half) * taps * coils
-        places = np.maximum(0, lines - 2 * half).prod()
-        return bool(
-            unknowns <= min(_UNKNOWNS, places * planes / _EQUATIONS_PER_UNKNOWN)
-            and places >= _PLACEMENTS_TO_GROW
-            and len(distinct_rows(np.packbits(present, axis=1))[0]) <= _MANY_NEIGHBOURHOODS
-        )
-
-    # To surround, a window may span about half of the ACS; merely to be better, a third.
-    half = _surrounding_half(
-        sampling, targets, np.minimum(extent, np.clip((lines - 3) // 4, 1, REACH))
-    )
-    taps = _LEAST_TAPS if planes >= _LEAST_TAPS else 1
-    # Taps come first: they cost the image and the maps next to nothing.
-    while taps + 2 <= min(_MOST_TAPS, planes / 4) and affordable(taps + 2, half):
-        taps += 2
-    for size in range(2, _MOST_HALF + 1):
-        wider = np.maximum(half, np.minimum(extent, np.minimum(size, lines // 6 - 1)))
-        half = wider if sources(wider) > sources(half) and affordable(taps, wider) else half
-    return taps, half
-
-
-def _collapsed_window(mask: Bools, acs: Bools, planes: int, coils: int) -> tuple[int, Ints]:
-    """Return the same for collapsed lines: an acquired one sees at least the next on each side."""
-    gaps = np.diff(np.flatnonzero(mask[0]))
-    step = min(int(np.median(gaps)) if len(gaps) else 1, REACH)
-    taps = min(_COLLAPSED_TAPS, planes // 3 | 1)
-    wider = min(max(2, 2 * step - 1), (acs.shape[1] - 3) // 4, REACH)
-    affordable = _FEW_SOURCES * taps * coils <= _COLLAPSED_UNKNOWNS
-    return taps, np.array([0, max(step, wider) if affordable else step])
-
-
-def _determined(offsets: Ints, acs: Bools, rows_per_source: float) -> Ints:
-    """Keep the nearest sources that fit in the ACS together, and that it can determine."""
-    lines = np.argwhere(acs)
-    inside = lookup(acs, lines, offsets)
-    fits = np.ones(len(lines), bool)
-    kept: list[int] = []
-    for source in range(len(offsets)):
-        remaining = fits & inside[:, source]
-        needed = rows_per_source * (len(kept) + 1) if len(kept) >= _FEW_SOURCES else 1
-        if remaining.sum() >= max(1, needed):
-            fits = remaining
-            kept.append(source)
-    return offsets[kept]
-
-
-def _merged(neighbourhoods: list[Neighbourhood]) -> list[Neighbourhood]:
-    same: dict[bytes, list[Neighbourhood]] = {}
-    for neighbourhood in neighbourhoods:
-        same.setdefault(neighbourhood.offsets.tobytes(), []).append(neighbourhood)
-    return [
-        Neighbourhood(members[0].offsets, np.concatenate([member.targets for member in members]))
-        for members in same.values()
-    ]
-
-
-def _widened(mask: Bools, lonely: Ints, acs: Bools) -> tuple[list[Neighbourhood], list[Diagnostic]]:
-    """Give lines whose window is empty their nearest sources. Also return warnings."""
-    wide = window_offsets(REACH, REACH)
-    offsets = wide[lookup(acs, np.argwhere(acs), wide).any(axis=0)]
-    present = present_sources(mask, lonely, offsets)
-    if not present.any(axis=1).all():
-        _refuse_gap(mask, lonely[~present.any(axis=1)], acs)
-    distance = abs(offsets).max(axis=1)
-    gap = distance[present.argmax(axis=1)]
-    trusted = (abs(offsets) <= np.maximum(1, np.array(acs.shape) // 5)).all(axis=1)
-    trusted |= len(lonely) <= _HARMLESS_SHARE * mask.size
-    present = _nearest(present & trusted & (distance <= gap[:, None]), _WIDENED_SOURCES)
-    filled, warnings = present.any(axis=1), []
-    if far := int((gap >= _FAR).sum()):
-        warnings.append(
-            warning(
-                "lines-far-from-sources",
-                f"{far} lines are {_FAR} or more from any acquired line; expect artefacts",
-            )
-        )
-    if not filled.all():
-        warnings.append(
-            warning(
-                "lines-stay-zero",
-                f"{(~filled).sum()} missing lines stay zero: the calibration region, {acs_size(acs)}, "
-                "is too small to fit a kernel that reaches them",
-            )
-        )
-    return grouped(lonely[filled], present[filled], offsets), warnings
-
-
-def _refuse_gap(mask: Bools, stranded: Ints, acs: Bools) -> None:
-    reachable = present_sources(mask, stranded, window_offsets(REACH, REACH)).any(axis=1)
-    if reachable.all():
-        raise ExactGrappaError(
-            f"the calibration region, {acs_size(acs)}, is too small: no kernel that "
-            f"reaches {len(stranded)} of the missing lines fits in it; acquire a larger region"
-        )
-    z, y = stranded[~reachable][0]
-    raise ExactGrappaError(
-        f"no kernel can bridge this undersampling: {(~reachable).sum()} missing lines, the first "
-        f"at y={y}, z={z}, are more than {REACH} from any acquired line. Was the scan cut short? "
-        "To reconstruct only the part that was covered, set support=ellipse"
-    )
+"""So small a share of the matrix may be filled by kernels that the ACS determines poorly."""
 
 
 def auto_layout(
     sampling: Sampling, acs: Bools, planes: int, coils: int, collapsed: bool
 ) -> KernelLayout:
-    """Choose the window, and the sources in it, given the (z, y) mask of the ACS."""
+    """Choose the window, and each target's sources.
+
+    Args:
+        sampling: The acquired lines, and the lines that the scan covers.
+        acs: The (z, y) mask of the calibration lines, in their bounding box.
+        planes: The number of points along the readout.
+        coils: The number of independent channels.
+        collapsed: Whether the lines hold several simultaneous slices.
+    """
     if collapsed:
-        taps, half = _collapsed_window(sampling.mask, acs, planes, coils)
+        window = choose_collapsed_window(sampling.mask, acs, planes, coils)
     else:
-        taps, half = _window(sampling, acs, planes, coils)
-    near = source_offsets(half[0], half[1], collapsed)
-    near = near[lookup(acs, np.argwhere(acs), near).any(axis=0)]
+        window = choose_window(sampling, acs, planes, coils)
+    half_z, half_y = window.half
+    offsets = _occurring_in(acs, source_offsets(half_z, half_y, collapsed))
     targets = np.argwhere(lines_to_write(sampling, collapsed))
-    most = max(_MOST_SOURCES, _UNKNOWNS // (taps * coils))
-    present = _nearest(present_sources(sampling.mask, targets, near), most)
-    filled = present.any(axis=1)
-    found = grouped(targets[filled], present[filled], near)
-    if len(found) > _MANY_NEIGHBOURHOODS:
-        found = grouped(targets[filled], _nearest(present[filled], _FEW_SOURCES), near)
+    unknowns_per_source = window.taps * coils
+
+    most_sources = max(_SOURCES_BEYOND_BUDGET, UNKNOWNS_BUDGET // unknowns_per_source)
+    present = _nearest(present_sources(sampling.mask, targets, offsets), most_sources)
+    has_source = present.any(axis=1)
+    neighbourhoods = group_by_sources(targets[has_source], present[has_source], offsets)
+    if len(neighbourhoods) > MANY_NEIGHBOURHOODS:
+        fewer = _nearest(present[has_source], FEW_SOURCES)
+        neighbourhoods = group_by_sources(targets[has_source], fewer, offsets)
+
     warnings: list[Diagnostic] = []
-    if not filled.all():
-        widened, warnings = _widened(sampling.mask, targets[~filled], acs)
-        found += widened
-    rows_per_source = taps * coils / planes
-    found = _merged(
-        [Neighbourhood(_determined(n.offsets, acs, rows_per_source), n.targets) for n in found]
+    if not has_source.all():
+        widened, warnings = _widened(sampling.mask, targets[~has_source], acs)
+        neighbourhoods += widened
+
+    placements_per_source = unknowns_per_source / planes
+    determined = [
+        Neighbourhood(_determined_sources(group.offsets, acs, placements_per_source), group.targets)
+        for group in neighbourhoods
+    ]
+    return KernelLayout(window.kernel_size, _merged(determined), tuple(warnings))
+
+
+def _occurring_in(acs: Bools, offsets: Ints) -> Ints:
+    """Return the offsets that separate at least one pair of ACS lines."""
+    return offsets[lookup(acs, np.argwhere(acs), offsets).any(axis=0)]
+
+
+def _nearest(present: Bools, count: int) -> Bools:
+    """Keep each target's first `count` sources in (target, offset), which are the nearest."""
+    return present & (np.cumsum(present, axis=1, dtype=np.uint8) <= count)
+
+
+def _determined_sources(offsets: Ints, acs: Bools, placements_per_source: float) -> Ints:
+    """Keep the nearest sources that fit in the ACS together, and that it can determine.
+
+    The first few sources need only one placement. With any more, the fit must have as many
+    equations as unknowns, which takes `placements_per_source` for each source.
+    """
+    acs_lines = np.argwhere(acs)
+    source_in_acs = lookup(acs, acs_lines, offsets)
+    is_placement = np.ones(len(acs_lines), bool)
+    kept: list[int] = []
+    for source in range(len(offsets)):
+        remaining = is_placement & source_in_acs[:, source]
+        needed = placements_per_source * (len(kept) + 1) if len(kept) >= FEW_SOURCES else 1
+        if remaining.sum() >= max(1, needed):
+            is_placement = remaining
+            kept.append(source)
+    return offsets[kept]
+
+
+def _merged(neighbourhoods: list[Neighbourhood]) -> list[Neighbourhood]:
+    """Join the neighbourhoods that have been left with the same sources."""
+    by_offsets: dict[bytes, list[Neighbourhood]] = {}
+    for neighbourhood in neighbourhoods:
+        by_offsets.setdefault(neighbourhood.offsets.tobytes(), []).append(neighbourhood)
+    return [
+        Neighbourhood(members[0].offsets, np.concatenate([member.targets for member in members]))
+        for members in by_offsets.values()
+    ]
+
+
+def _widened(
+    mask: Bools, targets: Ints, acs: Bools
+) -> tuple[list[Neighbourhood], list[Diagnostic]]:
+    """Give targets whose window is empty their nearest sources beyond it. Also return warnings."""
+    offsets = _occurring_in(acs, window_offsets(REACH, REACH))
+    present = present_sources(mask, targets, offsets)
+    in_reach = present.any(axis=1)
+    if not in_reach.all():
+        raise _gap_error(mask, targets[~in_reach], acs)
+
+    distance = abs(offsets).max(axis=1)
+    gap = distance[present.argmax(axis=1)]
+    present &= distance <= gap[:, None]
+    if len(targets) > _HARMLESS_SHARE * mask.size:
+        # A source over a fifth of the ACS away leaves too few placements to be trusted.
+        present &= (abs(offsets) <= np.maximum(1, np.array(acs.shape) // 5)).all(axis=1)
+    present = _nearest(present, _WIDENED_SOURCES)
+    has_source = present.any(axis=1)
+
+    warnings = []
+    far_lines = np.count_nonzero(gap >= _FAR_GAP)
+    if far_lines:
+        text = f"{far_lines} lines are {_FAR_GAP} or more from any acquired line; expect artefacts"
+        warnings.append(warning("lines-far-from-sources", text))
+    if not has_source.all():
+        text = (
+            f"{(~has_source).sum()} missing lines stay zero: the calibration region, "
+            f"{describe_acs(acs)}, is too small to fit a kernel that reaches them"
+        )
+        warnings.append(warning("lines-stay-zero", text))
+    return group_by_sources(targets[has_source], present[has_source], offsets), warnings
+
+
+def _gap_error(mask: Bools, stranded: Ints, acs: Bools) -> ExactGrappaError:
+    """Explain why some targets have no source: the ACS is too small, or the gap is too wide."""
+    reachable = present_sources(mask, stranded, window_offsets(REACH, REACH)).any(axis=1)
+    if reachable.all():
+        return ExactGrappaError(
+            f"the calibration region, {describe_acs(acs)}, is too small: no kernel that "
+            f"reaches {len(stranded)} of the missing lines fits in it; acquire a larger region"
+        )
+    z, y = stranded[~reachable][0]
+    return ExactGrappaError(
+        f"no kernel can bridge this undersampling: {(~reachable).sum()} missing lines, the first "
+        f"at y={y}, z={z}, are more than {REACH} from any acquired line. Was the scan cut short? "
+        "To reconstruct only the part that was covered, set support=ellipse"
     )
-    z, y = (2 * half + 1).tolist()
-    return KernelLayout((taps, y, z), found, tuple(warnings))
