@@ -1,69 +1,23 @@
-"""The command `exact-grappa` as a process of its own, which may be tuned to start and end quickly.
+"""The entry point of the command `exact-grappa`, and of `python -m exact_grappa`.
 
-Nothing here touches a program that only imports the package.
+It prepares the environment of the process, and hands over to `cli/main.py`. A program that only
+imports the package never runs this module, so its environment stays as it is.
 """
 
-import gc
 import os
-import sys
-from collections.abc import Sequence
-from functools import partial
-from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder
-from importlib.util import LazyLoader
-from types import ModuleType
-from typing import Any
 
-from exact_grappa.common.memory import reuse_temporaries
-
-_UNUSED = ("numpy.f2py", "numpy.testing")
-"""SciPy imports these by way of `from numpy import *`."""
-
-
-class _Deferring:
-    """Finds the unused modules, and leaves their loading to their first use."""
-
-    @staticmethod
-    def find_spec(name: str, path: Sequence[str] | None, _: object = None) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name, path) if name in _UNUSED else None
-        if spec and spec.loader:
-            spec.loader = LazyLoader(spec.loader)
-        return spec
-
-
-class _HeaderClasses(ModuleType):
-    """Stands in for `ismrmrd.xsd`, which takes as long to load as NumPy, until it is used."""
-
-    def __init__(self) -> None:
-        super().__init__("ismrmrd.xsd")
-        for name in ("CreateFromDocument", "ToXML", "ismrmrdHeader"):  # ismrmrd imports these.
-            setattr(self, name, partial(self._call, name))
-
-    def _call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
-        return self.__getattr__(name)(*arguments, **keywords)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
-        return getattr(import_module(self.__name__), name)
+_OPENBLAS_THREAD_TIMEOUT = "16"
+"""An idle OpenBLAS thread spins for 2 to this power clock cycles before it sleeps. OpenBLAS starts
+a thread for each core as it loads, and with its own long timeout they compete with the imports."""
 
 
 def run() -> None:
     """Run the command line, and exit."""
-    # OpenBLAS starts a thread for each core as it loads, and they would spin beside the imports.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    sys.meta_path.insert(0, _Deferring())
-    stand_in = _HeaderClasses()
-    sys.modules.setdefault(stand_in.__name__, stand_in)
-    reuse_temporaries()
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _OPENBLAS_THREAD_TIMEOUT)
+    # OpenBLAS reads the variable as it loads, so no import may come before it is set.
     from exact_grappa.cli.main import main
 
-    try:
-        main()
-    finally:
-        gc.freeze()  # The interpreter would search all the modules for garbage, several times.
+    main()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The `exact-grappa` command: finds the subcommands, and turns failures into exit statuses."""
 
-import gc
 import pkgutil
 import signal
 import sys
@@ -17,8 +16,6 @@ from exact_grappa.common.errors import UsageError, describe
 from exact_grappa.version import VERSION
 
 _VERBOSE = "--verbose"
-_YOUNG_OBJECTS = 20_000
-"""At the usual 700, the garbage collector takes a tenth of the time of the imports."""
 
 
 def _show_version(wanted: bool) -> None:
@@ -75,7 +72,6 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     signal.signal(signal.SIGTERM, _terminate)
-    gc.set_threshold(_YOUNG_OBJECTS)
     if _VERBOSE not in arguments:
         _hide_developers_warnings()
     words = [word for word in arguments if word != _VERBOSE]

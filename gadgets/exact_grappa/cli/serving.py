@@ -68,7 +68,6 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     """Listen, and log to standard error. A signal lets running scans finish; a second does not."""
     from ipaddress import ip_address
 
-    from exact_grappa.common.memory import prepare_process
     from exact_grappa.hosts.network.listener import LOG, Listener
 
     listener = Listener(service, host, port, limits)
@@ -79,6 +78,5 @@ def run_until_signalled(service: "Service", host: str, port: int, limits: Limits
     LOG.info("listening on %s:%d", *listener.address)
     if not ip_address(listener.address[0]).is_loopback:
         LOG.warning("the protocol has no authentication or encryption: use a trusted network")
-    prepare_process()
     listener.run()
     LOG.info("stopped")

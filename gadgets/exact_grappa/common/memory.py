@@ -1,39 +1,22 @@
-"""When freed memory goes back to the system. Only the command's own process is tuned."""
+"""Hand freed memory back to the system between the scans of a long-running server.
+
+This is the package's only call into the C allocator, and only `serve` and `listen` use it. It is
+here because a server grows without it. The test of 200 scans in
+tests/hosts/network/test_server_process.py fails if either step of `release_memory` is left out.
+"""
 
 import ctypes
 import gc
 import platform
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_LARGEST_TEMPORARY = 2**25
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-
-
-def reuse_temporaries() -> None:
-    """Keep what one slab frees for the next. Fresh pages cost more than most sums on them.
-
-    Call before any thread starts.
-    """
-    if _GLIBC:
-        _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_TEMPORARY)
-        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_TEMPORARY)
-    _share_one_arena()
-
-
-def _share_one_arena() -> None:
-    """Threads would take turns in up to eight arenas a core, and each keeps tens of MB."""
-    if _GLIBC:
-        _GLIBC.mallopt(_M_ARENA_MAX, 1)
-
-
-def prepare_process() -> None:
-    """Call before any thread starts, and only in a process that does nothing but serve."""
-    gc.freeze()  # Later collections need not look at the modules.
-    _share_one_arena()
+"""The C library of this process if it is glibc, since others have no `malloc_trim`."""
 
 
 def release_memory() -> None:
-    """Free what tracebacks hold in cycles, and what glibc keeps for later."""
+    """Free what a finished scan has left behind."""
+    # The traceback of a failed scan holds its k-space in reference cycles.
     gc.collect()
-    if _GLIBC:
+    if _GLIBC is not None:
+        # glibc keeps freed pages for later use, in a separate pool for each of several threads.
         _GLIBC.malloc_trim(0)
