@@ -5,18 +5,18 @@ from typing import Any
 from exact_grappa.formats.raw.header_xml import KY, KZ, elements, encoding, header_xml
 from exact_grappa.mrd.header import Limit, Space
 from exact_grappa.tools.simulate.epi import NAVIGATORS, Epi
-from exact_grappa.tools.simulate.protocol import DWELL_US, FOV_MM, Protocol
+from exact_grappa.tools.simulate.protocol import DWELL_US, FOV_MM, SimulatedProtocol
 
 _SLICE_MM = 5.0
 
 
-def _space(scan: Protocol, oversampling: int) -> Space:
+def _space(scan: SimulatedProtocol, oversampling: int) -> Space:
     z, y, x = scan.shape
     depth = min(_SLICE_MM, scan.slice_spacing) if z == 1 else FOV_MM
     return Space((z, y, x * oversampling), (depth, FOV_MM, FOV_MM * oversampling))
 
 
-def _limits(scan: Protocol) -> dict[str, Limit]:
+def _limits(scan: SimulatedProtocol) -> dict[str, Limit]:
     limits = {
         name: Limit(first, size - 1, size // 2)
         for name, first, size in zip((KZ, KY), scan.first_lines, scan.shape[:2], strict=True)
@@ -27,7 +27,7 @@ def _limits(scan: Protocol) -> dict[str, Limit]:
     return limits
 
 
-def _trajectory(scan: Protocol, epi: Epi) -> dict[str, Any]:
+def _trajectory(scan: SimulatedProtocol, epi: Epi) -> dict[str, Any]:
     lobe = epi.trapezoid(scan.samples * DWELL_US)
     whole = {
         "etl": -(-int(scan.sampling.mask.sum(axis=1).max()) // epi.shots),
@@ -45,7 +45,7 @@ def _trajectory(scan: Protocol, epi: Epi) -> dict[str, Any]:
     }
 
 
-def _parallel_imaging(scan: Protocol) -> dict[str, Any]:
+def _parallel_imaging(scan: SimulatedProtocol) -> dict[str, Any]:
     step_z, step_y = scan.sampling.steps
     own_scan = "separate" if scan.acs.any() else "other"
     section: dict[str, Any] = {
@@ -63,7 +63,7 @@ def _parallel_imaging(scan: Protocol) -> dict[str, Any]:
     return section
 
 
-def _encodings(scan: Protocol) -> list[dict[str, Any]]:
+def _encodings(scan: SimulatedProtocol) -> list[dict[str, Any]]:
     recon, limits, epi = _space(scan, 1), _limits(scan), scan.epi
     cartesian = encoding(_space(scan, scan.oversampling), recon, limits)
     imaging = encoding(recon, recon, limits, "epi") if epi and epi.stylesheet else cartesian
@@ -74,7 +74,7 @@ def _encodings(scan: Protocol) -> list[dict[str, Any]]:
     return [imaging, cartesian] if epi and epi.flash else [imaging]
 
 
-def simulated_header(scan: Protocol) -> bytes:
+def simulated_header(scan: SimulatedProtocol) -> bytes:
     """Return the whole header."""
     sections = {
         "measurementInformation": {"measurementID": f"0_0_0_{scan.seed}", "patientPosition": "HFS"},

@@ -40,7 +40,7 @@ class Multiband:
 
 
 @dataclass(frozen=True)
-class Protocol:
+class SimulatedProtocol:
     """Sizes are in the scanner's order: the readout first."""
 
     matrix: tuple[int, int, int] = (64, 64, 32)

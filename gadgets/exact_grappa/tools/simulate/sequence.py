@@ -9,7 +9,7 @@ import numpy as np
 from exact_grappa.core.arrays import Bools, Complexes, Ints, phasors
 from exact_grappa.mrd import flags
 from exact_grappa.tools.simulate.epi import NAVIGATORS, reversed_echoes
-from exact_grappa.tools.simulate.protocol import DWELL_US, Protocol
+from exact_grappa.tools.simulate.protocol import DWELL_US, SimulatedProtocol
 
 _NAVIGATOR = flags.bit(
     ismrmrd.ACQ_IS_PHASECORR_DATA, ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA
@@ -18,7 +18,7 @@ _RUN_LINES = 256
 
 
 @dataclass(frozen=True)
-class Run:
+class LineBatch:
     """Consecutive lines of the same slices: a shot of EPI, or any number of other lines."""
 
     slices: Ints
@@ -78,14 +78,14 @@ def _split(mask: Bools, bits: Ints, shots: int) -> Iterator[tuple[Ints, Ints]]:
             yield positions, bits[tuple(positions.T)]
 
 
-def _blips(scan: Protocol, places: Ints, positions: Ints) -> Complexes:
+def _blips(scan: SimulatedProtocol, places: Ints, positions: Ints) -> Complexes:
     """Return the CAIPI phase of the slices at these places in their group, (slice, line)."""
     from_centre = (positions[:, 1] - scan.shape[1] // 2) / scan.sampling.steps[1]
     shift = scan.multiband.shift if scan.multiband else 0
     return phasors(shift * places, from_centre).astype(np.complex64)
 
 
-def calibration_runs(scan: Protocol) -> Iterator[Run]:
+def calibration_batches(scan: SimulatedProtocol) -> Iterator[LineBatch]:
     """Yield a separate ACS, slice by slice. With multiband, it is the single-band references."""
     if scan.embedded:
         return
@@ -100,10 +100,10 @@ def calibration_runs(scan: Protocol) -> Iterator[Run]:
         _, place = np.nonzero(scan.groups == counter)
         for positions, own in _split(scan.acs, bits, shots):
             blips = _blips(scan, place * shifted, positions)
-            yield Run(np.array([counter]), positions, own, blips, shots > 0, space=int(flash))
+            yield LineBatch(np.array([counter]), positions, own, blips, shots > 0, space=int(flash))
 
 
-def imaging_runs(scan: Protocol, repetition: int) -> list[Run]:
+def imaging_batches(scan: SimulatedProtocol, repetition: int) -> list[LineBatch]:
     """Return one repetition."""
     pattern, shots = scan.sampling.mask, scan.epi.shots if scan.epi else 0
     acs = scan.acs & (scan.embedded and repetition == 0)
@@ -112,7 +112,7 @@ def imaging_runs(scan: Protocol, repetition: int) -> list[Run]:
     for group in scan.groups:
         for positions, own in _split(pattern | acs, bits, shots):
             blips = _blips(scan, np.arange(len(group)), positions)
-            runs.append(Run(group, positions, own, blips, shots > 0, repetition=repetition))
+            runs.append(LineBatch(group, positions, own, blips, shots > 0, repetition=repetition))
         if runs:
             runs[-1].flags[-1] |= flags.bit(ismrmrd.ACQ_LAST_IN_SLICE)
     if runs:

@@ -16,8 +16,8 @@ from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import flags
 from exact_grappa.tools.simulate.epi import read_echoes
 from exact_grappa.tools.simulate.header import simulated_header
-from exact_grappa.tools.simulate.protocol import DWELL_US, Protocol
-from exact_grappa.tools.simulate.sequence import Run, calibration_runs, imaging_runs
+from exact_grappa.tools.simulate.protocol import DWELL_US, SimulatedProtocol
+from exact_grappa.tools.simulate.sequence import LineBatch, calibration_batches, imaging_batches
 from exact_grappa.tools.simulate.subject import Subject
 
 _NOISE_DWELL_US = 10.0
@@ -41,7 +41,7 @@ def _read_evenly(lines: Complexes, samples: int) -> Complexes:
 
 
 @dataclass(frozen=True)
-class Simulation(Protocol):
+class Simulation(SimulatedProtocol):
     """The scan that a protocol gives, and its noise-free truth."""
 
     def signal(self, mask: Bools, slice_: int = 0) -> Complexes:
@@ -79,9 +79,9 @@ class Simulation(Protocol):
         rng, wanted = np.random.default_rng(self.seed), self.mask
         wanted[self.shape[0] // 2, self.shape[1] // 2] = True  # For the navigators.
         subject = Subject(self, wanted)
-        yield chain(self._prescan(rng), self._acquire(calibration_runs(self), subject, rng))
+        yield chain(self._prescan(rng), self._acquire(calibration_batches(self), subject, rng))
         for repetition in range(self.repetitions):
-            yield self._acquire(imaging_runs(self, repetition), subject, rng)
+            yield self._acquire(imaging_batches(self, repetition), subject, rng)
 
     def acquisitions(self) -> Iterator[ismrmrd.Acquisition]:
         """Yield every line."""
@@ -100,7 +100,7 @@ class Simulation(Protocol):
         return self.epi.encoding(self.matrix[0], self.samples, DWELL_US)
 
     def _acquire(
-        self, runs: Iterable[Run], subject: Subject, rng: np.random.Generator
+        self, runs: Iterable[LineBatch], subject: Subject, rng: np.random.Generator
     ) -> Iterator[ismrmrd.Acquisition]:
         for run in runs:
             slices = [subject.lines(slice_, run.positions, run.repetition) for slice_ in run.slices]

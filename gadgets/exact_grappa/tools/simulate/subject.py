@@ -8,13 +8,13 @@ import scipy.fft
 from exact_grappa.common.threads import in_parallel
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
 from exact_grappa.tools.simulate.phantom import active_regions, phantom, sensitivity, time_courses
-from exact_grappa.tools.simulate.protocol import DEVIATION, FOV_MM, Protocol
+from exact_grappa.tools.simulate.protocol import DEVIATION, FOV_MM, SimulatedProtocol
 
 
 class Subject:
     """Holds the lines that a (z, y) mask marks. Slices are in the order of their counters."""
 
-    def __init__(self, scan: Protocol, mask: Bools) -> None:
+    def __init__(self, scan: SimulatedProtocol, mask: Bools) -> None:
         shape, stack = scan.shape, (scan.slices, *scan.shape)
         heights = scan.heights / (FOV_MM / 2) if scan.slices > 1 else None
         body = phantom(shape, heights).reshape(stack)
