@@ -1,4 +1,8 @@
-"""The order of a simulated scan's lines, with their counters and flags."""
+"""The order of a simulated scan's lines, with their counters and flags.
+
+The lines are planned in batches, which hold no samples. `simulation.py` computes the samples of one
+batch at a time, and the batch then labels them as ISMRMRD acquisitions.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,110 +15,176 @@ from exact_grappa.mrd import flags
 from exact_grappa.tools.simulate.epi import NAVIGATORS, reversed_echoes
 from exact_grappa.tools.simulate.protocol import DWELL_US, SimulatedProtocol
 
-_NAVIGATOR = flags.bit(
+_NAVIGATOR_FLAGS = flags.bit(
     ismrmrd.ACQ_IS_PHASECORR_DATA, ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA
 )
-_RUN_LINES = 256
+"""The flags that a navigator has in a converted Siemens scan."""
+_MOST_BATCH_LINES = 256
+"""The most lines in a batch that is not an EPI shot. More would take more memory, and fewer would
+take more calls to NumPy."""
 
 
 @dataclass(frozen=True)
 class LineBatch:
-    """Consecutive lines of the same slices: a shot of EPI, or any number of other lines."""
+    """Consecutive lines of the same slices: one shot of EPI, or any number of other lines.
+
+    Attributes:
+        slices: The counters of the slices that are excited together, (slice,). The lines carry the
+            counter and the position of the first.
+        positions: The z and y counters of each line, (line, 2).
+        flags: The ISMRMRD flags of each line, (line,).
+        blips: The CAIPI phase factor of each slice on each line, (slice, line).
+        is_shot: Whether the lines are an echo train, which starts with its navigators.
+        encoding: The index of the lines' encoding in the header.
+        repetition: The lines' repetition counter.
+    """
 
     slices: Ints
-    """The counters of those excited. The lines carry the first one's, and its position."""
     positions: Ints
-    """(line, 2): z and y."""
     flags: Ints
-    """(line,)."""
     blips: Complexes
-    """The phase of each slice on each line, (slice, line)."""
     is_shot: bool
-    space: int = 0
+    encoding: int = 0
     repetition: int = 0
 
-    def acquisitions(self, samples: Complexes, height: float) -> Iterator[ismrmrd.Acquisition]:
-        """Yield (line, coil, sample) as the run's lines, at a position along z."""
+    def acquisitions(self, samples: Complexes, height_mm: float) -> Iterator[ismrmrd.Acquisition]:
+        """Yield the batch's lines as acquisitions.
+
+        Args:
+            samples: The data of the lines, (line, coil, sample).
+            height_mm: The position along z that the lines state.
+        """
         for row, (line, (z, y)) in enumerate(zip(samples, self.positions, strict=True)):
-            bits = int(self.flags[row])
+            line_flags = int(self.flags[row])
             acquisition = ismrmrd.Acquisition.from_array(
                 line,
-                flags=bits,
+                flags=line_flags,
                 center_sample=line.shape[1] // 2,
-                encoding_space_ref=self.space,
+                encoding_space_ref=self.encoding,
                 sample_time_us=DWELL_US,
-                position=(0, 0, height),
+                position=(0, 0, height_mm),
                 read_dir=(1, 0, 0),
                 phase_dir=(0, 1, 0),
                 slice_dir=(0, 0, 1),
             )
-            index = acquisition.idx
-            index.kspace_encode_step_2, index.kspace_encode_step_1 = z, y
-            index.slice, index.repetition = self.slices[0], self.repetition
-            index.segment = bool(bits & flags.REVERSE)
-            index.average = self.is_shot and row == NAVIGATORS - 1
+            counters = acquisition.idx
+            counters.kspace_encode_step_2 = z
+            counters.kspace_encode_step_1 = y
+            counters.slice = self.slices[0]
+            counters.repetition = self.repetition
+            # Siemens' EPI puts the reversed echoes in segment 1. Its last navigator has the
+            # direction of the first, and counts as a second average.
+            counters.segment = 1 if line_flags & flags.REVERSE else 0
+            counters.average = 1 if self.is_shot and row == NAVIGATORS - 1 else 0
             yield acquisition
 
 
-def _shots(mask: Bools, shots: int) -> Iterator[Ints]:
+def calibration_batches(scan: SimulatedProtocol) -> Iterator[LineBatch]:
+    """Yield the lines of a separate ACS, slice by slice, or nothing if the ACS is embedded.
+
+    With multiband, these lines are the single-band references.
+    """
+    if scan.embedded:
+        return
+    shots = None
+    if scan.epi and not scan.has_flash_calibration:
+        # The ACS skips no lines, so it needs more shots to cross k-space as fast as the scan does.
+        _, step_y = scan.sampling.steps
+        shots = scan.epi.shots * step_y
+    is_flagged = scan.multiband is None or scan.multiband.flagged_references
+    is_shifted = scan.multiband is not None and scan.multiband.shifted_references
+    flag_map = np.full(scan.acs.shape, flags.CALIBRATION_ONLY if is_flagged else 0)
+
+    for slice_counter in range(scan.slices):
+        if is_shifted:
+            _, place_in_group = np.nonzero(scan.groups == slice_counter)
+        else:
+            place_in_group = np.array([0])  # The lowest slice of a group has no shift.
+        for positions, line_flags in _split_into_batches(scan.acs, flag_map, shots):
+            yield LineBatch(
+                slices=np.array([slice_counter]),
+                positions=positions,
+                flags=line_flags,
+                blips=_blips(scan, place_in_group, positions),
+                is_shot=shots is not None,
+                encoding=scan.calibration_encoding,
+            )
+
+
+def imaging_batches(scan: SimulatedProtocol, repetition: int) -> list[LineBatch]:
+    """Return the lines of one repetition, slice by slice. The first includes an embedded ACS."""
+    pattern = scan.sampling.mask
+    acs = scan.acs if scan.embedded and repetition == 0 else np.zeros_like(pattern)
+    acs_flags = np.where(pattern, flags.CALIBRATION_AND_IMAGING, flags.CALIBRATION_ONLY)
+    flag_map = np.where(acs, acs_flags, 0)
+    shots = scan.epi.shots if scan.epi else None
+
+    batches = []
+    for group in scan.groups:
+        for positions, line_flags in _split_into_batches(pattern | acs, flag_map, shots):
+            batch = LineBatch(
+                slices=group,
+                positions=positions,
+                flags=line_flags,
+                blips=_blips(scan, np.arange(len(group)), positions),
+                is_shot=shots is not None,
+                repetition=repetition,
+            )
+            batches.append(batch)
+        _flag_last_line(batches, ismrmrd.ACQ_LAST_IN_SLICE)
+    _flag_last_line(batches, ismrmrd.ACQ_LAST_IN_REPETITION)
+    return batches
+
+
+def _flag_last_line(batches: list[LineBatch], flag: int) -> None:
+    if batches:
+        batches[-1].flags[-1] |= flags.bit(flag)
+
+
+def _split_into_batches(
+    mask: Bools, flag_map: Ints, shots: int | None
+) -> Iterator[tuple[Ints, Ints]]:
+    """Yield the (line, 2) positions and the (line,) flags of each batch of one slice or group.
+
+    Args:
+        mask: The lines to acquire, (z, y).
+        flag_map: The flags of each line, (z, y).
+        shots: The EPI shots of each partition, or None if the lines are not EPI.
+    """
+    if shots is not None:
+        for positions in _shot_positions(mask, shots):
+            z, y = positions.T
+            line_flags = flag_map[z, y]
+            line_flags[reversed_echoes(len(positions))] |= flags.REVERSE
+            line_flags[:NAVIGATORS] |= _NAVIGATOR_FLAGS
+            yield positions, line_flags
+    elif mask.any():
+        batch_count = mask.sum() // _MOST_BATCH_LINES + 1
+        for positions in np.array_split(np.argwhere(mask), batch_count):
+            z, y = positions.T
+            yield positions, flag_map[z, y]
+
+
+def _shot_positions(mask: Bools, shots: int) -> Iterator[Ints]:
     """Yield the (echo, 2) positions of each partition's interleaved shots, navigators first."""
-    navigators = np.tile(np.array(mask.shape) // 2, (NAVIGATORS, 1))
+    centre = np.array(mask.shape) // 2
+    navigators = np.tile(centre, (NAVIGATORS, 1))
     positions = np.argwhere(mask)
-    for z in np.unique(positions[:, 0]):
-        lines = positions[positions[:, 0] == z]
+    partitions = positions[:, 0]
+    for partition in np.unique(partitions):
+        lines = positions[partitions == partition]
         for shot in range(min(shots, len(lines))):
             yield np.concatenate([navigators, lines[shot::shots]])
 
 
-def _split(mask: Bools, bits: Ints, shots: int) -> Iterator[tuple[Ints, Ints]]:
-    """Yield the positions and flags of each run, given (z, y) flags. 0 shots is not EPI."""
-    if shots:
-        for positions in _shots(mask, shots):
-            own = bits[tuple(positions.T)] | flags.REVERSE * reversed_echoes(len(positions))
-            own[:NAVIGATORS] |= _NAVIGATOR
-            yield positions, own
-    elif mask.any():
-        for positions in np.array_split(np.argwhere(mask), mask.sum() // _RUN_LINES + 1):
-            yield positions, bits[tuple(positions.T)]
+def _blips(scan: SimulatedProtocol, places_in_group: Ints, positions: Ints) -> Complexes:
+    """Return the CAIPI factor exp(2 pi i shift j n) of `Multiband`, (slice, line).
 
-
-def _blips(scan: SimulatedProtocol, places: Ints, positions: Ints) -> Complexes:
-    """Return the CAIPI phase of the slices at these places in their group, (slice, line)."""
-    from_centre = (positions[:, 1] - scan.shape[1] // 2) / scan.sampling.steps[1]
+    j is a slice's place in its group, and n counts the acquired lines from the centre of ky.
+    """
+    _, size_y = scan.mask_shape
+    _, step_y = scan.sampling.steps
+    _, y = positions.T
+    lines_from_centre = (y - size_y // 2) / step_y
     shift = scan.multiband.shift if scan.multiband else 0
-    return phasors(shift * places, from_centre).astype(np.complex64)
-
-
-def calibration_batches(scan: SimulatedProtocol) -> Iterator[LineBatch]:
-    """Yield a separate ACS, slice by slice. With multiband, it is the single-band references."""
-    if scan.embedded:
-        return
-    epi, multiband = scan.epi, scan.multiband
-    flash = bool(epi and epi.flash)
-    # As many more shots as the scan skips lines, so that both cross k-space at the same speed.
-    shots = epi.shots * scan.sampling.steps[1] if epi and not flash else 0
-    flagged = not multiband or multiband.flagged_references
-    shifted = bool(multiband and multiband.shifted_references)
-    bits = np.full(scan.acs.shape, flags.CALIBRATION_ONLY * flagged)
-    for counter in range(scan.slices):
-        _, place = np.nonzero(scan.groups == counter)
-        for positions, own in _split(scan.acs, bits, shots):
-            blips = _blips(scan, place * shifted, positions)
-            yield LineBatch(np.array([counter]), positions, own, blips, shots > 0, space=int(flash))
-
-
-def imaging_batches(scan: SimulatedProtocol, repetition: int) -> list[LineBatch]:
-    """Return one repetition."""
-    pattern, shots = scan.sampling.mask, scan.epi.shots if scan.epi else 0
-    acs = scan.acs & (scan.embedded and repetition == 0)
-    bits = np.where(pattern, flags.CALIBRATION_AND_IMAGING, flags.CALIBRATION_ONLY) * acs
-    runs = []
-    for group in scan.groups:
-        for positions, own in _split(pattern | acs, bits, shots):
-            blips = _blips(scan, np.arange(len(group)), positions)
-            runs.append(LineBatch(group, positions, own, blips, shots > 0, repetition=repetition))
-        if runs:
-            runs[-1].flags[-1] |= flags.bit(ismrmrd.ACQ_LAST_IN_SLICE)
-    if runs:
-        runs[-1].flags[-1] |= flags.bit(ismrmrd.ACQ_LAST_IN_REPETITION)
-    return runs
+    return phasors(shift * places_in_group, lines_from_centre).astype(np.complex64)
