@@ -1,6 +1,8 @@
-"""Catch a file of the wrong kind: a scan in place of a result, or an output with a false name."""
+"""Catch a file of the wrong kind: a scan in place of a result, or an output with a false name.
 
-from contextlib import suppress
+Commands make these checks before they start to work, and each error names the command to use.
+"""
+
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,53 +13,67 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 if TYPE_CHECKING:
     from exact_grappa.formats.results.result_file import StoredResult
 
-_EXPORT = "NIfTI files come from `exact-grappa export RESULT.h5 -o FOLDER`"
-_REPORT = "Pictures come from `exact-grappa report RESULT.h5 -o PAGE.html`"
-_FOR_VIEWERS = {
-    **dict.fromkeys((".nii", ".nii.gz", ".dcm"), _EXPORT),
-    **dict.fromkeys((".html", ".png", ".jpg", ".pdf"), _REPORT),
+_USE_EXPORT = "NIfTI files come from `exact-grappa export RESULT.h5 -o FOLDER`"
+_USE_REPORT = "Pictures come from `exact-grappa report RESULT.h5 -o PAGE.html`"
+_VIEWER_SUFFIXES = {
+    ".nii": _USE_EXPORT,
+    ".nii.gz": _USE_EXPORT,
+    ".dcm": _USE_EXPORT,
+    ".html": _USE_REPORT,
+    ".png": _USE_REPORT,
+    ".jpg": _USE_REPORT,
+    ".pdf": _USE_REPORT,
 }
-_FOR_PROGRAMS = (".h5", ".npz", ".npy", ".mat", ".cfl", ".dat", ".json")
-_WRITTEN = {
+"""The suffixes of files that are opened in a viewer, each with the way to get such a file."""
+_PROGRAM_SUFFIXES = (".h5", ".npz", ".npy", ".mat", ".cfl", ".dat", ".json")
+"""The suffixes of files that are read by programs."""
+_FORMAT_NAMES = {
     ".h5": "an ISMRMRD file (HDF5)",
     ".html": "a web page",
     ".npz": "a NumPy archive",
     ".json": "JSON",
 }
+"""The formats that the commands write, as the messages call them."""
 
 
 def check_suffix(output: Path, suffix: str) -> None:
-    """Object to a name that promises another format than that of `suffix`.
+    """Object to an output whose name promises another format than the one that will be written.
 
-    No viewer would open such a file, so that is refused. A program may, so that gets a warning.
+    A name that is meant for a viewer is refused, since the viewer could not open the file. A name
+    that is meant for a program only gets a warning, since the program may not go by the name.
+
+    Args:
+        output: The file that the user asked for.
+        suffix: The usual suffix of the format that will be written, such as ".h5".
     """
-    name, written = output.name.lower(), _WRITTEN[suffix]
+    name = output.name.lower()
+    true_format = _FORMAT_NAMES[suffix]
     if name.endswith(suffix):
         return
-    for ending, remedy in _FOR_VIEWERS.items():
-        if name.endswith(ending):
+    shown = quoted(output, 300)
+    for viewer_suffix, remedy in _VIEWER_SUFFIXES.items():
+        if name.endswith(viewer_suffix):
             raise UsageError(
-                f"{quoted(output, 300)} would hold {written}; end its name in {suffix}. {remedy}"
+                f"{shown} would hold {true_format}; end its name in {suffix}. {remedy}"
             )
-    if name.endswith(_FOR_PROGRAMS):
+    if name.endswith(_PROGRAM_SUFFIXES):
         report(
-            warning(
-                "misleading-file-name",
-                f"{quoted(output, 300)} will hold {written}, despite its name",
-            )
+            warning("misleading-file-name", f"{shown} will hold {true_format}, despite its name")
         )
 
 
 def _is_scan(path: Path) -> bool:
     from exact_grappa.formats.raw.scan_file import open_scan
 
-    with suppress(ExactGrappaError), open_scan(path):
-        return True
-    return False
+    try:
+        with open_scan(path):
+            return True
+    except ExactGrappaError:
+        return False
 
 
 def given_result(path: Path) -> "StoredResult":
-    """Read the result that a command was given."""
+    """Read a result file. If it is raw data instead, the error says how to make the result."""
     from exact_grappa.formats.results.result_file import read_result
 
     try:

@@ -1,4 +1,8 @@
-"""The `exact-grappa` command: finds the subcommands, and turns failures into exit statuses."""
+"""The program `exact-grappa`: it finds the commands, runs one, and sets the exit status.
+
+Commands report a failure by raising it. This module prints the failure as one line, and adds the
+traceback only with `--verbose`.
+"""
 
 import pkgutil
 import signal
@@ -11,11 +15,12 @@ from typing import Annotated, Any
 import typer
 
 from exact_grappa.cli import commands
-from exact_grappa.cli.help import Command, Commands
+from exact_grappa.cli.help import Command, Program
 from exact_grappa.common.errors import UsageError, describe
 from exact_grappa.version import VERSION
 
 _VERBOSE = "--verbose"
+"""This option may stand anywhere, so `main` takes it out before Typer reads the other words."""
 
 
 def _show_version(wanted: bool) -> None:
@@ -24,7 +29,7 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _options(
+def _program_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
@@ -35,50 +40,64 @@ def _options(
     """GRAPPA reconstruction with exact g-factor maps. Research software, not a medical device."""
 
 
-def _application(first_word: str = "") -> typer.Typer:
-    """Return the program. If its first word names a command, the others need not be loaded."""
+def _application(first_word: str) -> typer.Typer:
+    """Return the program. If the first word names a command, only that command is loaded."""
     application = typer.Typer(
-        cls=Commands,
+        cls=Program,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    application.callback()(_options)
-    modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
-    for name in [first_word] if first_word in modules else modules:
-        command = import_module(f"{commands.__name__}.{modules[name]}").command
-        application.command(name, cls=Command)(command)
+    application.callback()(_program_options)
+
+    module_names = {
+        module.name.replace("_", "-"): module.name
+        for module in pkgutil.iter_modules(commands.__path__)
+    }
+    if first_word in module_names:
+        module_names = {first_word: module_names[first_word]}
+    for command_name, module_name in module_names.items():
+        module = import_module(f"{commands.__name__}.{module_name}")
+        application.command(command_name, cls=Command)(module.command)
     return application
 
 
-def _terminate(number: int, _: object) -> None:
-    sys.exit(128 + number)  # Unwinding removes partial outputs.
+def _exit_on_signal(signal_number: int, _frame: object) -> None:
+    """Exit with the shell's status for a signal. Unwinding the stack removes partial outputs."""
+    sys.exit(128 + signal_number)
 
 
-def _hide_developers_warnings() -> None:
+def _hide_deprecation_warnings() -> None:
     """Hide deprecations, as Python does. No filter would last: ismrmrd turns them all on."""
     show = warnings.showwarning
 
-    def show_to_user(message: Warning | str, category: type[Warning], *where: Any) -> None:
+    def show_to_user(message: Warning | str, category: type[Warning], *location: Any) -> None:
         if not issubclass(category, DeprecationWarning | PendingDeprecationWarning):
-            show(message, category, *where)
+            show(message, category, *location)
 
     warnings.showwarning = show_to_user  # type: ignore[assignment]
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage."""
-    arguments = sys.argv[1:] if arguments is None else arguments
-    signal.signal(signal.SIGTERM, _terminate)
-    if _VERBOSE not in arguments:
-        _hide_developers_warnings()
+    """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage.
+
+    Args:
+        arguments: The words after the program's name. By default they come from `sys.argv`.
+    """
+    if arguments is None:
+        arguments = sys.argv[1:]
+    verbose = _VERBOSE in arguments
+    signal.signal(signal.SIGTERM, _exit_on_signal)
+    if not verbose:
+        _hide_deprecation_warnings()
     words = [word for word in arguments if word != _VERBOSE]
     try:
-        _application(*words[:1])(words, prog_name="exact-grappa")
+        application = _application(first_word=words[0] if words else "")
+        application(words, prog_name="exact-grappa")
     except Exception as error:
-        if _VERBOSE in arguments:
+        if verbose:
             traceback.print_exc()
         print(f"error: {describe(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,4 +1,8 @@
-"""What `serve` and `listen` share: their options, their log, and how signals stop them."""
+"""What the two servers share: their options, their log, and how signals stop them.
+
+`serve` runs whole chains for a scanner, and `listen` runs one gadget for a Gadgetron. The servers
+themselves are in `hosts/`.
+"""
 
 import logging
 import math
@@ -17,7 +21,9 @@ if TYPE_CHECKING:
     from exact_grappa.hosts.network.listener import Service
 
 LOOPBACK = "127.0.0.1"
+"""The default address. The protocol has no authentication, so only this machine may connect."""
 DEFAULT_PORT = 9002
+"""Gadgetron's default port, so that its clients need no change."""
 
 Host = Annotated[
     str, Option(help="The address to listen on. Anyone who can reach it can use the server.")
@@ -42,20 +48,30 @@ NoiseDir = Annotated[
 
 
 def positive(option: str, value: float) -> float:
-    """Refuse a time that is not a positive number."""
+    """Return the value of the named option, or refuse it if it is not positive and finite."""
     if not 0 < value < math.inf:
         raise UsageError(f"{option} must be a positive number, not {value:g}")
     return value
 
 
-def chosen_limits(message: int, buffer: int, connections: int, idle: float) -> Limits:
-    """Return the limits of the options."""
-    seconds = positive("--idle-timeout", idle)
-    return Limits(message * MEBIBYTE, buffer * MEBIBYTE, connections, seconds)
+def chosen_limits(
+    message_mib: int, buffer_mib: int, connections: int, idle_seconds: float
+) -> Limits:
+    """Return a server's limits from the values of the `--max-...` options and `--idle-timeout`."""
+    return Limits(
+        message_bytes=message_mib * MEBIBYTE,
+        buffer_bytes=buffer_mib * MEBIBYTE,
+        connections=connections,
+        idle_seconds=positive("--idle-timeout", idle_seconds),
+    )
 
 
 def chosen_noise_store(folder: Path | None) -> "NoiseStore":
-    """Return the store of `--noise-dir`."""
+    """Return the store that keeps noise measurements for later scans.
+
+    Args:
+        folder: The folder of `--noise-dir`. With None, the measurements are only kept in memory.
+    """
     from exact_grappa.formats.noise_store import NoiseStore
     from exact_grappa.formats.output import prepare_folder
 
@@ -65,18 +81,22 @@ def chosen_noise_store(folder: Path | None) -> "NoiseStore":
 
 
 def run_until_signalled(service: "Service", host: str, port: int, limits: Limits) -> None:
-    """Listen, and log to standard error. A signal lets running scans finish; a second does not."""
+    """Hand each connection to `service` until SIGTERM or SIGINT, and log to standard error.
+
+    The first signal lets running scans finish. A second one cancels them.
+    """
     from ipaddress import ip_address
 
     from exact_grappa.hosts.network.listener import LOG, Listener
 
     listener = Listener(service, host, port, limits)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: listener.stop())
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(signal_number, lambda *_: listener.stop())
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     LOG.setLevel(logging.DEBUG if "--verbose" in sys.argv else logging.INFO)
-    LOG.info("listening on %s:%d", *listener.address)
-    if not ip_address(listener.address[0]).is_loopback:
+    bound_host, bound_port = listener.address
+    LOG.info("listening on %s:%d", bound_host, bound_port)
+    if not ip_address(bound_host).is_loopback:
         LOG.warning("the protocol has no authentication or encryption: use a trusted network")
     listener.run()
     LOG.info("stopped")

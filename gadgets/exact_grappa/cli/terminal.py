@@ -1,4 +1,7 @@
-"""Progress and notes on standard error."""
+"""Progress bars, notes and warnings on standard error.
+
+The layers below the command line do not print. A command hands them the callbacks of this module.
+"""
 
 import logging
 import sys
@@ -10,35 +13,45 @@ from exact_grappa.common.diagnostics import Diagnostic
 
 
 def report(diagnostic: Diagnostic) -> None:
-    """Print a note or a warning."""
-    level = diagnostic.level
-    prefix = (
-        "error" if level >= logging.ERROR else "warning" if level >= logging.WARNING else "note"
-    )
+    """Print a note, a warning or an error, after a word that says which it is."""
+    if diagnostic.level >= logging.ERROR:
+        prefix = "error"
+    elif diagnostic.is_warning:
+        prefix = "warning"
+    else:
+        prefix = "note"
     print(f"{prefix}: {diagnostic}", file=sys.stderr)
 
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None] | None]:
-    """Give a callback that shows a bar for each label, or None if this is not a terminal."""
+    """Show progress bars while the enclosed work runs, and erase them afterwards.
+
+    Yields:
+        A callback that takes a label, the steps done and the steps in all. Each label gets a bar of
+        its own, and any thread may call. If standard error is not a terminal, None is yielded.
+    """
     if not sys.stderr.isatty():
         yield None
         return
     from rich import progress
     from rich.console import Console
 
-    label = progress.TextColumn("{task.description}", markup=False)
-    columns = label, progress.BarColumn(), progress.TaskProgressColumn()
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+    )
     tasks: dict[str, progress.TaskID] = {}
     lock = Lock()
     with progress.Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bars:
 
-        def update(name: str, done: int, total: int) -> None:
+        def update(label: str, done: int, total: int) -> None:
             with lock:
-                if name not in tasks:
-                    tasks[name] = bars.add_task(name)
-            bars.update(tasks[name], completed=done, total=total)
+                if label not in tasks:
+                    tasks[label] = bars.add_task(label)
+            bars.update(tasks[label], completed=done, total=total)
 
         yield update

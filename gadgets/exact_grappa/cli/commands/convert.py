@@ -1,6 +1,8 @@
-"""`exact-grappa convert`."""
+"""`exact-grappa convert`: write any raw file, or an array of k-space, as an ISMRMRD scan.
 
-from collections import Counter
+The input is read by `formats/raw/conversion.py`, and its messages are copied one at a time.
+"""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +11,9 @@ from typer import Argument, Option
 from exact_grappa.cli.files import check_suffix
 from exact_grappa.cli.options import Force
 from exact_grappa.cli.terminal import progress_bars
+
+_MESSAGES_PER_UPDATE = 256
+"""How often the progress bar moves. Moving it for every line would slow the copy."""
 
 
 def command(
@@ -47,8 +52,7 @@ def command(
     from exact_grappa.mrd import flags
 
     check_suffix(output, ".h5")
-    counts: Counter[bool] = Counter()
-    coils = 0
+    data_lines = noise_lines = coils = 0
     with (
         atomic_output(output, force, [source, noise]) as partial,
         open_converted(source, axes, variable, noise) as scan,
@@ -58,10 +62,16 @@ def command(
         for done, message in enumerate(scan.messages, 1):
             append(message)
             if isinstance(message, ismrmrd.Acquisition):
-                counts[bool(message.flags & flags.NOISE)] += 1
+                if message.flags & flags.NOISE:
+                    noise_lines += 1
+                else:
+                    data_lines += 1
                 coils = max(coils, message.active_channels)
-            if bars and scan.count and (done % 256 == 0 or done == scan.count):
+            if bars and scan.count and (done % _MESSAGES_PER_UPDATE == 0 or done == scan.count):
                 bars("converting", done, scan.count)
-    sizes = [" x ".join(map(str, each.encoded.matrix[::-1])) for each in scan.header.encodings[:1]]
-    parts = *sizes, f"{coils} coils", f"{counts[False]} lines", f"{counts[True]} noise lines"
-    print(f"{output}: {', '.join(parts)}")
+
+    contents = f"{coils} coils, {data_lines} lines, {noise_lines} noise lines"
+    if scan.header.encodings:
+        z, y, x = scan.header.encodings[0].encoded.matrix
+        contents = f"{x} x {y} x {z}, {contents}"
+    print(f"{output}: {contents}")

@@ -1,9 +1,13 @@
-"""`exact-grappa experiments`."""
+"""`exact-grappa experiments`: repeat the experiments of the paper on exact g-factor maps.
+
+One experiment compares the exact g with Monte Carlo replicas. The other, called fourfold, compares
+three sampling patterns at R = 4. Both are in `tools/paper/`.
+"""
 
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -13,7 +17,11 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import DEFAULT_REGULARIZATION, parse_settings
 from exact_grappa.version import VERSION
 
+if TYPE_CHECKING:
+    from exact_grappa.tools.paper.experiments import Case, Experiments, Scale
+
 _FILES = ("monte_carlo.png", "fourfold.png", "results.json", "maps.npz")
+"""The names of the outputs."""
 
 
 def command(
@@ -45,41 +53,68 @@ def command(
     force: Force = False,
 ) -> None:
     """Run the paper's experiments: exact g against Monte Carlo, and three patterns at R = 4."""
-    from exact_grappa.common.threads import working
-    from exact_grappa.formats.output import atomic_output
-    from exact_grappa.tools.paper import results
     from exact_grappa.tools.paper.experiments import FULL, QUICK, Experiments
-    from exact_grappa.tools.paper.full_kspace import read_full_kspace
-    from exact_grappa.tools.paper.pictures import draw_against_monte_carlo, draw_fourfold
 
-    parse_settings({"regularization": regularization})
+    parse_settings({"regularization": regularization})  # This only checks the weight's range.
     experiments = Experiments(regularization, seed, report)
-    fourfold_title = f"R = 4, noise estimated from the data, regularization {regularization:g}"
     if cfl:
         if quick or out:
             raise UsageError("--cfl only prints numbers; leave out --quick and --out")
-        with progress_bars() as bars, working(progress=bars):
-            cases = experiments.fourfold(read_full_kspace(cfl))
-        print(fourfold_title, *results.table(cases), sep="\n")
-        return
+        _run_on_kspace(experiments, cfl)
+    else:
+        folder = Path("experiments") if out is None else out
+        _run_on_phantom(experiments, QUICK if quick else FULL, folder, force)
 
-    scale, out = QUICK if quick else FULL, out or Path("experiments")
-    with ExitStack() as stack:
-        first_picture, second_picture, figures, arrays = (
-            stack.enter_context(atomic_output(out / name, force)) for name in _FILES
+
+def _run_on_kspace(experiments: "Experiments", cfl: Path) -> None:
+    """Run the fourfold experiment on the user's own k-space, and print its table."""
+    from exact_grappa.common.threads import working
+    from exact_grappa.tools.paper.full_kspace import read_full_kspace
+
+    with progress_bars() as bars, working(progress=bars):
+        fourfold = experiments.fourfold(read_full_kspace(cfl))
+    _print_fourfold(fourfold, experiments.regularization)
+
+
+def _run_on_phantom(experiments: "Experiments", scale: "Scale", folder: Path, force: bool) -> None:
+    """Run both experiments on the phantom, write their files, and print their tables."""
+    from exact_grappa.common.threads import working
+    from exact_grappa.formats.output import atomic_output
+    from exact_grappa.tools.paper import results
+    from exact_grappa.tools.paper.pictures import draw_against_monte_carlo, draw_fourfold
+
+    with ExitStack() as outputs:
+        monte_carlo_picture, fourfold_picture, figures_file, arrays_file = (
+            outputs.enter_context(atomic_output(folder / name, force)) for name in _FILES
         )
         with progress_bars() as bars, working(progress=bars):
             fourfold = experiments.fourfold_on_phantom(scale)
-            patterns = experiments.against_monte_carlo(scale)
-        groups = {"monte_carlo": patterns, "fourfold": fourfold}
-        about = {"version": VERSION, "regularization": regularization, "seed": seed}
-        results.write_figures(figures, about | asdict(scale), groups)
-        results.write_arrays(arrays, groups)
-        draw_against_monte_carlo(first_picture, patterns, scale.replicas)
-        draw_fourfold(second_picture, fourfold)
+            monte_carlo = experiments.against_monte_carlo(scale)
+        cases = {"monte_carlo": monte_carlo, "fourfold": fourfold}
+        parameters = {
+            "version": VERSION,
+            "regularization": experiments.regularization,
+            "seed": experiments.seed,
+            **asdict(scale),
+        }
+        results.write_figures(figures_file, parameters, cases)
+        results.write_arrays(arrays_file, cases)
+        draw_against_monte_carlo(monte_carlo_picture, monte_carlo, scale.replicas)
+        draw_fourfold(fourfold_picture, fourfold)
+
     matrix = " x ".join(map(str, scale.matrix))
     print(f"Simulated phantom, {matrix}, {scale.coils} coils, {scale.replicas:,} replicas")
-    print(*results.table(patterns), "", fourfold_title, *results.table(fourfold), sep="\n")
-    print(f"\nWrote {', '.join(_FILES)} in {out}")
-    if failed := [case.name for case in patterns if case.agreement and not case.agreement.passed]:
+    print(*results.table(monte_carlo), sep="\n")
+    print()
+    _print_fourfold(fourfold, experiments.regularization)
+    print(f"\nWrote {', '.join(_FILES)} in {folder}")
+    failed = [case.name for case in monte_carlo if case.agreement and not case.agreement.passed]
+    if failed:
         raise ExactGrappaError(f"Monte Carlo disagrees with the exact maps of {', '.join(failed)}")
+
+
+def _print_fourfold(cases: list["Case"], regularization: float) -> None:
+    from exact_grappa.tools.paper import results
+
+    print(f"R = 4, noise estimated from the data, regularization {regularization:g}")
+    print(*results.table(cases), sep="\n")

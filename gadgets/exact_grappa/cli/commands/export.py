@@ -1,9 +1,14 @@
-"""`exact-grappa export`."""
+"""`exact-grappa export`: write a result as NIfTI files, or as the input of a denoiser.
 
+The formats are in `formats/results/`. Each lists its files before any is written, so that an
+existing file is refused before the work begins.
+"""
+
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack
 from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -13,9 +18,13 @@ from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import note, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
+if TYPE_CHECKING:
+    from exact_grappa.formats.results.nifti import Export
+    from exact_grappa.formats.results.result_file import StoredResult
+
 
 class Format(str, Enum):
-    """What can be written."""
+    """The values of `--format`."""
 
     nifti = "nifti"
     complex = "complex"
@@ -26,7 +35,7 @@ class Format(str, Enum):
 def command(
     result: ResultFile,
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to fill.")],
-    form: Annotated[
+    file_format: Annotated[
         Format,
         Option(
             "--format",
@@ -38,23 +47,43 @@ def command(
 ) -> None:
     """Write NIfTI files in patient coordinates, or the input of a denoiser."""
     from exact_grappa.formats.output import atomic_output, check_outputs
-    from exact_grappa.formats.results.denoisers import denoiser_exports
-    from exact_grappa.formats.results.nifti import nifti_exports
 
     if output.exists() and not output.is_dir():
         raise UsageError(f"{quoted(output, 300)} is a file; give a folder for -o")
-    content = given_result(result)
-    if form is Format.nifti:
-        exports = nifti_exports(content)
-    else:
-        exports = denoiser_exports(content, form.value, report)
-    files = {output / each.name: each for each in exports}
-    if not files:
+    stored = given_result(result)
+    exports = {output / export.name: export for export in _exports(stored, file_format)}
+    if not exports:
         raise ExactGrappaError(f"{quoted(result, 300)} holds no images")
-    check_outputs(files, force, [result])
-    for fault in content.known_faults():
+    check_outputs(exports, force, [result])
+    for fault in stored.known_faults():
         report(fault)
-    if not all(each.stack.oriented for each in files.values()):
+    _report_geometry(exports.values())
+
+    # No file gets its own name until all are written.
+    with ExitStack() as outputs, progress_bars() as bars:
+        for done, (path, export) in enumerate(exports.items()):
+            if bars:
+                bars("writing", done, len(exports))
+            partial = outputs.enter_context(atomic_output(path, force, [result]))
+            export.write(partial)
+    for path in exports:
+        print(path)
+
+
+def _exports(stored: "StoredResult", file_format: Format) -> Iterable["Export"]:
+    """List the files of a format, without writing them."""
+    if file_format is Format.nifti:
+        from exact_grappa.formats.results.nifti import nifti_exports
+
+        return nifti_exports(stored)
+    from exact_grappa.formats.results.denoisers import denoiser_exports
+
+    return denoiser_exports(stored, file_format.value, report)
+
+
+def _report_geometry(exports: Collection["Export"]) -> None:
+    """Say if the files have no orientation, or if a series had to be split over several."""
+    if not all(export.stack.oriented for export in exports):
         report(
             warning(
                 "no-directions",
@@ -62,16 +91,10 @@ def command(
                 "coordinates, and left and right are unknown",
             )
         )
-    if any("part" in each.name for each in files.values()):
+    if any("part" in export.name for export in exports):
         report(
             note(
                 "series-in-parts",
                 "the slices do not lie on one regular grid, so series are in parts",
             )
         )
-    with ExitStack() as written, progress_bars() as bars:
-        for done, (path, each) in enumerate(files.items()):
-            if bars:
-                bars("writing", done, len(files))
-            each.write(written.enter_context(atomic_output(path, force, [result])))
-    print("\n".join(map(str, files)))

@@ -1,4 +1,7 @@
-"""`exact-grappa gfactor`."""
+"""`exact-grappa gfactor`: compute the exact maps of GRAPPA weights that were fitted elsewhere.
+
+The model file holds the weights, the noise covariance and the coil combination. No k-space is read.
+"""
 
 import io
 from pathlib import Path
@@ -12,7 +15,9 @@ from exact_grappa.cli.terminal import progress_bars
 
 
 def command(
-    model: Annotated[Path, Argument(metavar="MODEL.npz", help="Weights, noise and combination.")],
+    model_file: Annotated[
+        Path, Argument(metavar="MODEL.npz", help="Weights, noise and combination.")
+    ],
     output: Annotated[
         Path, Option("--output", "-o", metavar="MAPS.npz", help="Gets `gfactor` and `noise`.")
     ],
@@ -27,14 +32,16 @@ def command(
     from exact_grappa.formats.output import atomic_output
 
     check_suffix(output, ".npz")
-    loaded = load_model(model)
-    with atomic_output(output, force, [model]) as partial:
+    model = load_model(model_file)
+    with atomic_output(output, force, [model_file]) as partial:
         with progress_bars() as bars, working(progress=bars):
-            maps = exact_maps(loaded)
-        # On a full disk, NumPy 1.26 leaves its archive open, which prints a traceback.
-        np.savez(archive := io.BytesIO(), gfactor=maps.gfactor, noise=maps.noise)
+            maps = exact_maps(model)
+        # The archive is built in memory. On a full disk, NumPy 1.26 would leave its file open, and
+        # that prints a traceback.
+        archive = io.BytesIO()
+        np.savez(archive, gfactor=maps.gfactor, noise=maps.noise)
         partial.write_bytes(archive.getbuffer())
     print(
-        f"{output}: effective acceleration {loaded.acceleration:.2f}, "
+        f"{output}: effective acceleration {model.acceleration:.2f}, "
         f"g from {maps.gfactor.min():.2f} to {maps.gfactor.max():.2f}"
     )

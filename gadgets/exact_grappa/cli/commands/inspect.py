@@ -1,4 +1,7 @@
-"""`exact-grappa inspect`."""
+"""`exact-grappa inspect`: say what a raw scan holds, and what would stop its reconstruction.
+
+`tools/inspect/` examines the scan. The command exits with 1 if that finds a problem.
+"""
 
 import logging
 from typing import Annotated
@@ -24,9 +27,10 @@ def command(
 
     properties = chosen_chain(chain, assignments).properties()
     with progress_bars() as bars:
-        found = inspect_scan(scan, properties, read_noise(noise) if noise else None, bars)
-    print(as_json(found) if json else as_table(found), flush=True)
-    for problem in found.problems:
+        prescan = read_noise(noise) if noise else None
+        inspection = inspect_scan(scan, properties, prescan, bars)
+    print(as_json(inspection) if json else as_table(inspection), flush=True)
+    for problem in inspection.problems:
         report(Diagnostic("failure", problem, logging.ERROR))
-    if found.problems:
+    if inspection.problems:
         raise Exit(1)

@@ -1,4 +1,7 @@
-"""`exact-grappa install-chains`."""
+"""`exact-grappa install-chains`: copy the packaged chains into a Gadgetron's configuration.
+
+A chain is the XML file that tells Gadgetron which gadgets to run. Clients ask for it by name.
+"""
 
 import sys
 from pathlib import Path
@@ -6,7 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from exact_grappa.cli.options import Force, either
+from exact_grappa.cli.options import Force, output_named_once
 
 
 def command(
@@ -17,7 +20,7 @@ def command(
             help="Gadgetron's home. Default: $GADGETRON_HOME, or that of the gadgetron on PATH.",
         ),
     ] = None,
-    option: Annotated[
+    home_option: Annotated[
         Path | None, Option("--output", "-o", metavar="HOME", help="The same, as an option.")
     ] = None,
     connect: Annotated[
@@ -36,8 +39,9 @@ def command(
         parse_connections,
     )
 
-    addresses = parse_connections(connect or ())
-    for path in install_chains(config_folder(either(home, option)), addresses, force):
+    addresses = parse_connections(connect if connect else [])
+    folder = config_folder(output_named_once(home, home_option))
+    for path in install_chains(folder, addresses, force):
         print(path)
     print(
         "Gadgetron starts gadgets with the first python on its PATH, so start it with:\n"

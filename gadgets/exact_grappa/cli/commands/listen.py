@@ -1,4 +1,7 @@
-"""`exact-grappa listen`."""
+"""`exact-grappa listen`: run one gadget as a server, for a Gadgetron to connect to.
+
+The gadget can then run in another container or on another machine than Gadgetron itself.
+"""
 
 from typing import Annotated
 
@@ -28,6 +31,7 @@ def command(
     if gadget not in GADGETS:
         raise UsageError(f"no gadget {quoted(gadget)}; valid: {', '.join(GADGETS)}")
     limits = serving.chosen_limits(max_message, max_buffer, max_connections, idle_timeout)
-    store = serving.chosen_noise_store(noise_dir if gadget == "calibrate" else None)
-    service = GadgetService(gadget, limits.buffer_bytes, store)
+    # Only `calibrate` sees noise measurements.
+    noise_store = serving.chosen_noise_store(noise_dir if gadget == "calibrate" else None)
+    service = GadgetService(gadget, limits.buffer_bytes, noise_store)
     serving.run_until_signalled(service, host, port, limits)

@@ -1,4 +1,7 @@
-"""`exact-grappa plan`."""
+"""`exact-grappa plan`: rank the sampling patterns and kernels that a future scan could use.
+
+It reads the calibration lines and the noise of an existing scan. The search is in `tools/plan/`.
+"""
 
 import json
 from contextlib import ExitStack
@@ -9,14 +12,27 @@ from typing import Annotated
 from typer import Option
 
 from exact_grappa.cli.files import check_suffix
-from exact_grappa.cli.options import Assignments, Force, NoiseFile, RawScan, assigned, either, sizes
+from exact_grappa.cli.options import (
+    Assignments,
+    Force,
+    NoiseFile,
+    RawScan,
+    assigned,
+    output_named_once,
+    parse_calibration,
+)
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import UsageError
 
+_DEFAULT_ACCELERATION_3D = 4
+"""R = 2 along each of the two phase-encoding axes. The help of `--acceleration` states it."""
+_DEFAULT_ACCELERATION_2D = 2
+"""R = 2 along the only phase-encoding axis."""
+
 
 class Order(str, Enum):
-    """What the tables are sorted by."""
+    """The values of `--sort`, which name the column that the tables are sorted by."""
 
     COST = "cost"
     ERROR = "error"
@@ -67,35 +83,47 @@ def command(
     from exact_grappa.tools.plan.search import check_acceleration, make_plan
     from exact_grappa.tools.plan.survey import survey
 
-    properties, region = assigned(assignments), None
+    properties = assigned(assignments)
     threads = parse_settings(properties).threads
     if acceleration is not None:
         check_acceleration(acceleration)
-    if calibration is not None:
-        y, z = sizes(calibration, "--calibration", "YxZ")
-        region = y, z if "x" in calibration.lower() else y
-    if output and output.suffix.lower() == ".png":
-        picture = either(picture, output)
-    elif output:
-        check_suffix(output, ".json")
-        json_file = either(json_file, output)
-    if json_file and picture and json_file.resolve() == picture.resolve():
-        raise UsageError("--json and --picture name the same file")
+    acs_size = None if calibration is None else parse_calibration(calibration)
+    json_file, picture = _json_and_picture(json_file, picture, output)
 
     with ExitStack() as outputs:
-        json_partial, picture_partial = (
-            path and outputs.enter_context(atomic_output(path, force, [scan, noise]))
-            for path in (json_file, picture)
-        )
+        # The outputs are claimed first, so that an existing file is refused before the search.
+        json_partial = picture_partial = None
+        if json_file:
+            json_partial = outputs.enter_context(atomic_output(json_file, force, [scan, noise]))
+        if picture:
+            picture_partial = outputs.enter_context(atomic_output(picture, force, [scan, noise]))
+
         with progress_bars() as bars, working(threads):
             with open_scan(scan) as opened:
                 prescan = read_noise(noise) if noise else None
                 context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
-                basis = survey(counted(opened, bars), context, region)
-            acceleration = acceleration or (4 if len(basis.support) > 1 else 2)
-            plan = make_plan(basis, acceleration, context, all_coils, bars)
+                surveyed = survey(counted(opened, bars), context, acs_size)
+            if acceleration is None:
+                is_3d = len(surveyed.support) > 1
+                acceleration = _DEFAULT_ACCELERATION_3D if is_3d else _DEFAULT_ACCELERATION_2D
+            plan = make_plan(surveyed, acceleration, context, all_coils, bars)
+
         if json_partial:
             json_partial.write_text(json.dumps(as_json(plan), indent=1) + "\n")
         if picture_partial:
             draw_plan(picture_partial, plan)
     print("\n".join(as_lines(plan, sort.value, everything)))
+
+
+def _json_and_picture(
+    json_file: Path | None, picture: Path | None, output: Path | None
+) -> tuple[Path | None, Path | None]:
+    """Return the two files to write. `output`, from `-o`, stands for either, by its suffix."""
+    if output and output.suffix.lower() == ".png":
+        picture = output_named_once(picture, output)
+    elif output:
+        check_suffix(output, ".json")
+        json_file = output_named_once(json_file, output)
+    if json_file and picture and json_file.resolve() == picture.resolve():
+        raise UsageError("--json and --picture name the same file")
+    return json_file, picture

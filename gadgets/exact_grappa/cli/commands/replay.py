@@ -1,9 +1,13 @@
-"""`exact-grappa replay`."""
+"""`exact-grappa replay`: run raw scans from files through a chain, and write their results.
+
+One scan with one output file runs in this process, through `hosts/replay.py`. Anything else is a
+batch, which `hosts/batch/` runs. A scan that fails does not stop the rest of its batch.
+"""
 
 import os
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -27,62 +31,6 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 if TYPE_CHECKING:
     from exact_grappa.hosts.batch.jobs import Workers
     from exact_grappa.hosts.chain import Chain
-
-
-def _shown(path: Path) -> str:
-    return str(path) if str(path).isprintable() else quoted(path, 300)
-
-
-def _summary(output: Path, counts: Mapping[int, int]) -> str:
-    from exact_grappa.mrd.images import SERIES
-
-    names: dict[int, list[str]] = {}
-    for number, count in sorted(counts.items()):
-        names.setdefault(count, []).append(SERIES[number].name if number in SERIES else str(number))
-    parts = (f"{count} x {', '.join(series)}" for count, series in names.items())
-    return f"{_shown(output)}: {'; '.join(parts)}"
-
-
-def _workers(jobs: int | None, scheduler: str | None) -> "Workers":
-    if scheduler is not None:
-        from exact_grappa.hosts.batch.dask_workers import run_on_cluster
-
-        return partial(run_on_cluster, scheduler, report)
-    from exact_grappa.hosts.batch.local_workers import run_locally
-
-    return partial(run_locally, jobs or 1)
-
-
-def _replay_many(
-    outputs: dict[Path, Path],
-    skipped: int,
-    chain: "Chain",
-    noise: Path | None,
-    force: bool,
-    workers: "Workers",
-) -> None:
-    from exact_grappa.hosts.batch.jobs import replay_many
-
-    failures = {}
-    outcomes = replay_many(outputs, chain, noise, force, workers)
-    with progress_bars() as bars, closing(outcomes):
-        if bars:
-            bars("scans", 0, len(outputs))
-        for done, (source, outcome) in enumerate(outcomes, 1):
-            for found in outcome.notes:
-                report(Diagnostic(found.code, f"{_shown(source)}: {found}", found.level))
-            if outcome.result:
-                line = _summary(outcome.result, outcome.counts)
-            else:
-                line, failures[source] = f"{_shown(source)}: failed", outcome.error
-            print(f"[{done}/{len(outputs)}] {line}", file=sys.stderr)
-            if bars:
-                bars("scans", done, len(outputs))
-    print(f"{len(outputs) - len(failures)} written, {skipped} skipped, {len(failures)} failed")
-    if failures:
-        sys.stdout.flush()
-        lines = (f"\n  {_shown(path)}: {failures[path]}" for path in outputs if path in failures)
-        raise ExactGrappaError(f"these scans failed:{''.join(lines)}")
 
 
 def command(
@@ -120,37 +68,41 @@ def command(
         raise UsageError("--jobs is for this machine; a --scheduler sets its own number")
     if not output:
         raise UsageError("-o is empty; give a file or a folder to write to")
-    chosen, target = chosen_chain(chain, assignments), Path(output)
-    protected = [Path(chain), noise] if noise else [Path(chain)]
-    # A pattern that happens to match one file must behave as it does for two.
-    is_folder = output.endswith(("/", os.sep)) or target.is_dir()
-    to_folder = is_folder or len(inputs) > 1
-    if not is_folder:
+    loaded_chain = chosen_chain(chain, assignments)
+    target = Path(output)
+    protected = [Path(chain)]  # Like the scans, these inputs must never be replaced by an output.
+    if noise:
+        protected.append(noise)
+    # A shell pattern that happens to match one file must behave as it does for two.
+    names_a_folder = output.endswith(("/", os.sep)) or target.is_dir()
+    writes_a_folder = names_a_folder or len(inputs) > 1
+    if not names_a_folder:
         check_suffix(target, ".h5")
 
-    if to_folder or resume or scheduler is not None:
+    if writes_a_folder or resume or scheduler is not None:
         from exact_grappa.hosts.batch.jobs import name_outputs, still_to_do
 
-        outputs = name_outputs(inputs, target) if to_folder else {inputs[0]: target}
-        wanted = still_to_do(outputs, protected, force, resume)
-        skipped = len(outputs) - len(wanted)
-        _replay_many(wanted, skipped, chosen, noise, force, _workers(jobs, scheduler))
+        outputs = name_outputs(inputs, target) if writes_a_folder else {inputs[0]: target}
+        unfinished = still_to_do(outputs, protected, force, resume)
+        failures = _replay_batch(unfinished, loaded_chain, noise, force, _workers(jobs, scheduler))
+        _conclude_batch(unfinished, failures, skipped=len(outputs) - len(unfinished))
     else:
         from exact_grappa.hosts.replay import read_noise, replay_file
 
         with progress_bars() as bars:
-            counts = replay_file(
+            image_counts = replay_file(
                 inputs[0],
                 target,
-                chosen,
+                loaded_chain,
                 report,
                 noise=read_noise(noise) if noise else None,
                 force=force,
                 protected=protected,
                 progress=bars,
             )
-        print(f"{_summary(target, counts)} in {time.perf_counter() - start:.1f} s")
-    if not (to_folder or target.suffix):
+        print(f"{_summary(target, image_counts)} in {time.perf_counter() - start:.1f} s")
+
+    if not writes_a_folder and not target.suffix:
         report(
             note(
                 "output-is-file",
@@ -158,3 +110,72 @@ def command(
                 "end -o with / to get a folder",
             )
         )
+
+
+def _workers(jobs: int | None, scheduler: str | None) -> "Workers":
+    """Return the function that runs a batch's scans: on a Dask cluster, or on this machine."""
+    if scheduler is not None:
+        from exact_grappa.hosts.batch.dask_workers import run_on_cluster
+
+        return partial(run_on_cluster, scheduler, report)
+    from exact_grappa.hosts.batch.local_workers import run_locally
+
+    return partial(run_locally, 1 if jobs is None else jobs)
+
+
+def _replay_batch(
+    outputs: dict[Path, Path], chain: "Chain", noise: Path | None, force: bool, workers: "Workers"
+) -> dict[Path, str | None]:
+    """Replay each scan into its output, and print a line as each one ends.
+
+    Returns:
+        The error message of each scan that failed, by the scan's path.
+    """
+    from exact_grappa.hosts.batch.jobs import replay_many
+
+    failures = {}
+    outcomes = replay_many(outputs, chain, noise, force, workers)
+    with progress_bars() as bars, closing(outcomes):
+        if bars:
+            bars("scans", 0, len(outputs))
+        for done, (scan, outcome) in enumerate(outcomes, 1):
+            for diagnostic in outcome.notes:
+                text = f"{_printable(scan)}: {diagnostic}"
+                report(Diagnostic(diagnostic.code, text, diagnostic.level))
+            if outcome.result:
+                line = _summary(outcome.result, outcome.counts)
+            else:
+                line = f"{_printable(scan)}: failed"
+                failures[scan] = outcome.error
+            print(f"[{done}/{len(outputs)}] {line}", file=sys.stderr)
+            if bars:
+                bars("scans", done, len(outputs))
+    return failures
+
+
+def _conclude_batch(
+    scans: Collection[Path], failures: dict[Path, str | None], skipped: int
+) -> None:
+    """Print the totals, and raise an error that lists any failures in the order of `scans`."""
+    print(f"{len(scans) - len(failures)} written, {skipped} skipped, {len(failures)} failed")
+    if failures:
+        sys.stdout.flush()  # In a log of both streams, the totals then come before the error.
+        lines = [f"  {_printable(scan)}: {failures[scan]}" for scan in scans if scan in failures]
+        raise ExactGrappaError("\n".join(["these scans failed:", *lines]))
+
+
+def _summary(output: Path, image_counts: Mapping[int, int]) -> str:
+    """Describe a result file in one line, given the number of images in each numbered series."""
+    from exact_grappa.mrd.images import SERIES
+
+    names_by_count: dict[int, list[str]] = {}
+    for series_number, count in sorted(image_counts.items()):
+        name = SERIES[series_number].name if series_number in SERIES else str(series_number)
+        names_by_count.setdefault(count, []).append(name)
+    parts = [f"{count} x {', '.join(names)}" for count, names in names_by_count.items()]
+    return f"{_printable(output)}: {'; '.join(parts)}"
+
+
+def _printable(path: Path) -> str:
+    """Return a path as it is, or quoted and escaped if it holds control characters."""
+    return str(path) if str(path).isprintable() else quoted(path, 300)

@@ -1,4 +1,7 @@
-"""`exact-grappa report`."""
+"""`exact-grappa report`: write a result as one self-contained web page.
+
+`tools/report/` makes the page.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -23,8 +26,9 @@ def command(
 
     check_suffix(output, ".html")
     with atomic_output(output, force, [result]) as partial:
-        content = given_result(result)
-        partial.write_text(render_report(content), encoding="utf-8")
-    for fault in content.known_faults():
+        stored = given_result(result)
+        partial.write_text(render_report(stored), encoding="utf-8")
+    for fault in stored.known_faults():
         report(fault)
-    print(f"{output}: {max(output.stat().st_size / 1e6, 0.1):.1f} MB")
+    megabytes = max(output.stat().st_size / 1e6, 0.1)  # A small page must not show as 0.0.
+    print(f"{output}: {megabytes:.1f} MB")

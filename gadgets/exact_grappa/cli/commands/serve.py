@@ -1,4 +1,7 @@
-"""`exact-grappa serve`."""
+"""`exact-grappa serve`: reconstruct the scans that scanners and other clients stream to a port.
+
+It takes the place of a Gadgetron. The server is in `hosts/network/`.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -37,5 +40,7 @@ def command(
     limits = serving.chosen_limits(max_message, max_buffer, max_connections, idle_timeout)
     if save_raw:
         prepare_folder(save_raw, "--save-raw")
-    service = ScanService(limits, chains or (), save_raw, serving.chosen_noise_store(noise_dir))
+    chain_folders = chains if chains else []
+    noise_store = serving.chosen_noise_store(noise_dir)
+    service = ScanService(limits, chain_folders, save_raw, noise_store)
     serving.run_until_signalled(service, host, port, limits)

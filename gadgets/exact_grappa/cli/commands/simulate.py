@@ -1,47 +1,36 @@
-"""`exact-grappa simulate`."""
+"""`exact-grappa simulate`: write a raw scan of a phantom.
+
+This module turns the options into the parameters of `Simulation`, in `tools/simulate/`.
+"""
 
 from contextlib import ExitStack
 from enum import Enum
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from exact_grappa.cli.files import check_suffix
-from exact_grappa.cli.options import Force, either, sizes
+from exact_grappa.cli.options import Force, output_named_once, parse_calibration, parse_sizes
 from exact_grappa.cli.terminal import progress_bars
 from exact_grappa.common.errors import UsageError, quoted
 
+if TYPE_CHECKING:
+    from exact_grappa.tools.simulate.epi import Epi
+    from exact_grappa.tools.simulate.protocol import Multiband
+
 
 class References(str, Enum):
-    """Whose convention the single-band references follow."""
+    """The values of `--references`: whose convention the single-band references follow."""
 
     siemens = "siemens"
     cmrr = "cmrr"
 
 
-def _fractions(text: str, option: str, most: int) -> list[float]:
-    try:
-        values = [float(Fraction(part)) for part in text.lower().split("x")]
-    except (ValueError, ZeroDivisionError, OverflowError):
-        values = []
-    if not 1 <= len(values) <= most:
-        raise UsageError(f"{option} takes a fraction, such as 3/4 or 0.75, not {quoted(text)}")
-    return values
-
-
-def _given(switch: str, is_on: bool, **options: Any) -> dict[str, Any]:
-    """Return those of a switch's options that are given. Without the switch, none may be."""
-    given = {name: value for name, value in options.items() if value is not None}
-    if given and not is_on:
-        raise UsageError(f"--{next(iter(given)).replace('_', '-')} needs {switch}")
-    return given
-
-
 def command(
     name: Annotated[Path | None, Argument(metavar="SCAN.h5", help="The raw scan to write.")] = None,
-    option: Annotated[
+    name_option: Annotated[
         Path | None, Option("--output", "-o", metavar="SCAN.h5", help="The same, as an option.")
     ] = None,
     matrix: Annotated[str, Option(metavar="XxYxZ", help="The readout first.")] = "64x64x32",
@@ -112,48 +101,102 @@ def command(
 
     from exact_grappa.common.threads import working
     from exact_grappa.formats.output import atomic_output
-    from exact_grappa.tools.simulate.epi import Epi
-    from exact_grappa.tools.simulate.protocol import Multiband
     from exact_grappa.tools.simulate.simulation import Simulation
 
-    if not (output := either(name, option)):
+    output = output_named_once(name, name_option)
+    if output is None:
         raise UsageError("name the scan to write, as in `exact-grappa simulate scan.h5`")
     check_suffix(output, ".h5")
     if truth and (truth.suffix != ".npy" or truth.resolve() == output.resolve()):
         raise UsageError("--truth takes a name of its own that ends in .npy")
-    x, y, z = sizes(matrix, "--matrix", "XxYxZ")
-    lines_y, lines_z = sizes(calibration, "--calibration", "YxZ")
-    part_y, part_z, *_ = *_fractions(partial_fourier, "--partial-fourier", 2), 1
-    train = _given("--epi", epi, shots=shots, ramp=ramp, variation=variation, flash=flash or None)
-    _given("--multiband", multiband != 1, fov_shift=fov_shift, references=references)
-    (shift,) = _fractions(fov_shift or f"1/{max(multiband, 2)}", "--fov-shift", 1)
+
+    x, y, z = parse_sizes(matrix, "--matrix", "XxYxZ")
+    if oversampling is None:
+        oversampling = 2 if epi else 1
     scan = Simulation(
         matrix=(x, y, z),
         coils=coils,
         pattern=pattern,
-        calibration=(lines_y, lines_z if "x" in calibration.lower() else lines_y),
+        calibration=parse_calibration(calibration),
         ellipse=ellipse,
         snr=snr,
         correlation=correlation,
         repetitions=repetitions,
         seed=seed,
-        oversampling=(2 if epi else 1) if oversampling is None else oversampling,
+        oversampling=oversampling,
         noise_lines=noise_lines,
         slices=slices,
         interleaved=interleaved,
         separate=separate,
-        partial_fourier=(part_y, part_z),
+        partial_fourier=_parse_partial_fourier(partial_fourier),
         activation=activation,
-        epi=Epi(**train) if epi else None,
-        multiband=(
-            None if multiband == 1 else Multiband(multiband, shift, references is References.cmrr)
-        ),
+        epi=_chosen_epi(epi, shots, ramp, variation, flash),
+        multiband=_chosen_multiband(multiband, fov_shift, references),
     )
+
     with ExitStack() as outputs, progress_bars() as bars, working(progress=bars):
-        partial = outputs.enter_context(atomic_output(output, force))
+        scan_partial = outputs.enter_context(atomic_output(output, force))
         if truth:
-            with outputs.enter_context(atomic_output(truth, force)).open("wb") as stream:
+            truth_partial = outputs.enter_context(atomic_output(truth, force))
+            with truth_partial.open("wb") as stream:
                 np.save(stream, scan.truth().reshape(-1, z, y, x))
-        scan.write(partial)
+        scan.write(scan_partial)
     stack = f"{slices} slices of " if slices > 1 else ""
     print(f"{output}: {stack}{x} x {y} x {z}, {coils} coils, {scan.mask.sum()} of {y * z} lines")
+
+
+def _chosen_epi(
+    is_epi: bool, shots: int | None, ramp: float | None, variation: float | None, flash: bool
+) -> "Epi | None":
+    """Return the readout that `--epi` and its options describe, or None without `--epi`."""
+    from exact_grappa.tools.simulate.epi import Epi
+
+    options = {"shots": shots, "ramp": ramp, "variation": variation}
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    if flash:
+        given["flash"] = True
+    if is_epi:
+        return Epi(**given)
+    if given:
+        first_given = next(iter(given))
+        raise UsageError(f"--{first_given} needs --epi")
+    return None
+
+
+def _chosen_multiband(
+    factor: int, fov_shift: str | None, references: References | None
+) -> "Multiband | None":
+    """Return what `--multiband` and its options describe, or None for one slice at a time."""
+    from exact_grappa.tools.simulate.protocol import Multiband
+
+    if factor == 1:
+        if fov_shift is not None:
+            raise UsageError("--fov-shift needs --multiband")
+        if references is not None:
+            raise UsageError("--references needs --multiband")
+        return None
+    if fov_shift:
+        (shift,) = _parse_fractions(fov_shift, "--fov-shift", most=1)
+    else:
+        shift = 1 / max(factor, 2)  # The protocol refuses a factor below 2, such as 0.
+    return Multiband(factor, shift, shifted_references=references is References.cmrr)
+
+
+def _parse_partial_fourier(text: str) -> tuple[float, float]:
+    """Return the acquired fractions of (y, z). If only one is given, z is acquired whole."""
+    fractions = _parse_fractions(text, "--partial-fourier", most=2)
+    if len(fractions) == 1:
+        fractions.append(1)
+    fraction_y, fraction_z = fractions
+    return fraction_y, fraction_z
+
+
+def _parse_fractions(text: str, option: str, most: int) -> list[float]:
+    """Parse from one to `most` fractions that are separated by "x", such as 6/8x0.75."""
+    try:
+        fractions = [float(Fraction(part)) for part in text.lower().split("x")]
+    except (ValueError, ZeroDivisionError, OverflowError):
+        fractions = []
+    if not 1 <= len(fractions) <= most:
+        raise UsageError(f"{option} takes a fraction, such as 3/4 or 0.75, not {quoted(text)}")
+    return fractions
