@@ -46,7 +46,7 @@ def pygrappa(scan: Simulation) -> str:
 def pseudo_replicas(scan: Simulation, count: int) -> str:
     """Time a few replicas of our own reconstruction, and extrapolate to an error of 1 %."""
     volume = calibrated(scan)[2]
-    model, rng = volume.model, np.random.default_rng(0)
+    model, rng = volume.fit.model, np.random.default_rng(0)
     shape = model.grid.planes, model.coils, len(volume.lines.positions)
 
     def power() -> np.ndarray:
@@ -64,7 +64,7 @@ def pseudo_replicas(scan: Simulation, count: int) -> str:
 def paper_algorithm() -> str:
     """Time the paper's algorithm as written beside the fast form, at a size that it can do."""
     scan = Simulation((24, 24, 16), 8, "caipi", (8, 4))
-    model = calibrated(scan)[2].model
+    model = calibrated(scan)[2].fit.model
     slow, stepwise = timed(lambda: stepwise_maps(model))
     fast, maps = timed(lambda: exact_maps(model), at_least=0.5)
     difference = abs(maps.gfactor / stepwise.gfactor - 1).max()

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake
+from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
 from exact_grappa.common.threads import available_cores, working
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
@@ -17,8 +17,6 @@ from exact_grappa.core.propagation.linear import Maps, Propagator
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.formats.results.result_file import read_result
-from exact_grappa.gadgets.calibrate import fit_volume
-from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd.images import IMAGE
 from exact_grappa.tools.simulate.simulation import Simulation
 
@@ -43,13 +41,12 @@ def floor(scan: Simulation) -> float:
     return timed(transform, at_least=2)[0] * scan.coils / coils * scan.slices * scan.repetitions
 
 
-def calibrated(scan: Simulation) -> tuple[float, float, CalibratedVolume]:
+def calibrated(scan: Simulation) -> tuple[float, float, FittedVolume]:
     """Return the times of reading and of calibrating a scan, and its first volume."""
     with open_scan(scan_file(scan)) as raw, working():
-        context = Context(raw.header)
-        intake = Intake(context)
-        reading, pending = timed(lambda: next(intake.volumes(raw.blocks)))
-        fitting, volume = timed(lambda: fit_volume(pending, intake, 1, context))
+        path = ScanPath(Context(raw.header))
+        reading, chosen = timed(lambda: next(path.chosen_volumes(raw.blocks)))
+        fitting, volume = timed(lambda: path.fit(chosen))
     return reading, fitting, volume
 
 
@@ -77,10 +74,12 @@ class Stages:
 def stages(scan: Simulation) -> Stages:
     """Measure one scan."""
     reading, fitting, volume = calibrated(scan)
-    replica, image = timed(lambda: reconstruct_image(volume.model, volume.lines, True), at_least=2)
-    mapping, maps = timed(lambda: exact_maps(volume.model), at_least=2)
+    replica, image = timed(
+        lambda: reconstruct_image(volume.fit.model, volume.lines, True), at_least=2
+    )
+    mapping, maps = timed(lambda: exact_maps(volume.fit.model), at_least=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    errors = image_error(image, scan), _rounding(volume.model, maps)
+    errors = image_error(image, scan), _rounding(volume.fit.model, maps)
     return Stages(reading, fitting, replica, mapping, peak, *errors)
 
 

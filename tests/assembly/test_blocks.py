@@ -8,8 +8,9 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from exact_grappa.assembly import buffer
-from exact_grappa.assembly.sorter import Sorter
+from exact_grappa.assembly.collection import line_buffer
+from exact_grappa.assembly.collection.collected import FinishedVolumes
+from exact_grappa.assembly.collection.collector import Collector
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
 from exact_grappa.hosts.network.peer import Peer
@@ -90,9 +91,9 @@ def untidy():
     "make", [lambda: repeated(make_scan(), 1, 2), interleaved, oversampled_without_noise, untidy]
 )
 def test_the_result_is_the_same_to_the_bit(make, monkeypatch):
-    monkeypatch.setattr(buffer, "_PIECE_BYTES", 5000)
-    monkeypatch.setattr(buffer, "_LEAST_EARLY_BYTES", 1500)
-    monkeypatch.setattr(buffer, "_MOST_SPECIMENS", 8)
+    monkeypatch.setattr(line_buffer, "_PIECE_BYTES", 5000)
+    monkeypatch.setattr(line_buffer, "_LEAST_EARLY_BYTES", 1500)
+    monkeypatch.setattr(line_buffer, "_MOST_SPECIMENS", 8)
     scan = make()
     expected = run(scan.xml(), scan.acquisitions(), threads=1)
     for most_bytes in (6000, 2**24):
@@ -104,25 +105,33 @@ def test_the_result_is_the_same_to_the_bit(make, monkeypatch):
             assert [i.to_bytes() for i in output.series[series]] == [i.to_bytes() for i in images]
 
 
-def sorter_of(scan, limit=2**30):
-    return Sorter(parse_header(scan.xml()), Settings(), limit)
+def collected(scan, messages, limit=2**30):
+    """Yield the repetition and the slice of the volumes that finish together."""
+    for event in Collector(parse_header(scan.xml()), Settings(), limit, print).collect(messages):
+        if isinstance(event, FinishedVolumes):
+            yield [volume.key[:2] for volume in event.volumes]
 
 
 def test_the_block_that_begins_a_repetition_finishes_the_last():
-    scan = repeated(make_2d())
-    sorter = sorter_of(scan)
-    finished = [[volume.key[:2] for volume in sorter.take(b)] for b in in_blocks(scan.lines)]
-    assert finished == [[], [(0, 0), (0, 1)], [(1, 0), (1, 1)]]
-    assert [volume.key[:2] for volume in sorter.close()] == [(2, 0), (2, 1)]
+    scan, read = repeated(make_2d()), []
+
+    def blocks():
+        for block in in_blocks(scan.lines):
+            read.append(block)
+            yield block
+        read.append("end")
+
+    finished = [(len(read), keys) for keys in collected(scan, blocks())]
+    assert finished == [(2, [(0, 0), (0, 1)]), (3, [(1, 0), (1, 1)]), (4, [(2, 0), (2, 1)])]
+    assert read[3] == "end"
 
 
 def test_the_buffer_limit_is_that_of_single_lines():
     scan = repeated(make_2d(), slices=1)
 
     def fits(messages, limit):
-        sorter = sorter_of(scan, limit)
         try:
-            return bool([sorter.take(message) for message in messages] + list(sorter.close()))
+            return bool(list(collected(scan, messages, limit)))
         except ExactGrappaError as error:
             assert "buffered k-space" in str(error)
             return False
@@ -137,11 +146,18 @@ def test_the_buffer_limit_is_that_of_single_lines():
 def test_a_line_does_not_keep_its_block_in_memory(flags):
     scan = oversampled_without_noise()
     line = scan.lines[0]
-    (block,) = in_blocks([changed(line, flags=flags), *[changed(line, flags=NAVIGATOR)] * 9])
-    memory, sorter = weakref.ref(block.data.base), sorter_of(scan)
-    sorter.take(block)
-    del block
-    assert memory() is None
+    freed = []
+
+    def messages():
+        (block,) = in_blocks([changed(line, flags=flags), *[changed(line, flags=NAVIGATOR)] * 9])
+        memory = weakref.ref(block.data.base)
+        yield block
+        del block
+        yield scan.lines[1]  # The collector's loop moves on from the block only now.
+        freed.append(memory() is None)
+
+    assert list(collected(scan, messages())) == [[(0, 0)]]
+    assert freed == [True]
 
 
 def test_blocks_hold_the_lines_and_are_sent_as_them():

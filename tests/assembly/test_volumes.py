@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake
+from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.mrd.header import parse_header
 from tests.support import forms
@@ -49,8 +49,8 @@ def lines_read_at_each_volume(scan, **settings):
             yield line
         read.append("close")
 
-    intake = Intake(Context(parse_header(scan.xml()), settings))
-    return ["close" if read[-1] == "close" else len(read) for _ in intake.volumes(messages())]
+    path = ScanPath(Context(parse_header(scan.xml()), settings))
+    return ["close" if read[-1] == "close" else len(read) for _ in path.chosen_volumes(messages())]
 
 
 @pytest.mark.parametrize("interleaved", [False, True])

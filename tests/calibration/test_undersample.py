@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake
+from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.mrd.header import parse_header
 from tests.support.commands import call
@@ -80,7 +80,11 @@ def test_the_kept_acs_replaces_a_separate_one():
 def test_without_a_prescan_the_noise_comes_from_all_lines():
     full = make_2d((1, 48, 32), **FULL)
     thinned, whole = (
-        next(Intake(Context(parse_header(full.xml()), {"undersample": name})).volumes(full.lines))
+        next(
+            ScanPath(Context(parse_header(full.xml()), {"undersample": name})).chosen_volumes(
+                full.lines
+            )
+        )
         for name in ("2x1", "off")
     )
     assert thinned.volume.sampling.acceleration == 48 / 36

@@ -6,9 +6,10 @@ import pytest
 from scipy import ndimage
 
 import exact_grappa
-from exact_grappa.assembly.readout import echo_of
+from exact_grappa.assembly.readout.echo import echo_groups
 from exact_grappa.core.kspace.patterns import acs_mask, parse_pattern
 from exact_grappa.formats.raw.scan_file import open_scan
+from exact_grappa.mrd.block import Block
 from tests.support.literal import centred_ifft
 from tests.support.running import run, shared
 from tests.support.scans import changed, position
@@ -145,10 +146,11 @@ def test_siemens_spine_coil_lies_behind_the_body_coil():
 
 def test_siemens_polarities_peak_at_the_same_sample():
     with open_scan(shared("data/siemens/epi.h5")) as scan:
-        navigators = [echo_of(line, siemens=True) for line in list(scan.messages)[:2]]
+        lines = map(Block.of, list(scan.messages)[:2])
+        navigators = [echo_groups(line, is_siemens=True, is_epi=True)[0] for line in lines]
     reverse, forward = (
         echo.first + np.average(np.arange(echo.samples), weights=(abs(data) ** 4).sum(axis=0))
-        for echo, data, _ in navigators
+        for echo, _, (data,), _ in navigators
     )
     # Both peak about 0.6 early in time, so they straddle the centre of the plain reversal.
     assert (reverse + forward) / 2 == pytest.approx(-0.5, abs=0.25)

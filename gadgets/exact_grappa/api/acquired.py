@@ -12,11 +12,13 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from exact_grappa.assembly.geometry import Placement
+from exact_grappa.assembly.placement import without_zero_margins
+from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools, Ints, Reals, centred, distinct_rows
+from exact_grappa.core.arrays import Bools, Ints, centred, distinct_rows
+from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.mrd.header import Encoding, Limit, Space
+from exact_grappa.core.kspace.sampling import Sampling, find_support
 
 
 def nonzero_samples(kspace: NDArray[Any]) -> Bools:
@@ -34,64 +36,41 @@ def lines_with(samples: Bools) -> Bools:
     return np.asarray(samples.any(axis=2))
 
 
-def within_margins(mask: Bools) -> Bools:
-    """Return the (z, y) rectangle that remains without the empty margins of a mask of lines.
-
-    A margin that is wider than the gaps between the acquired lines comes from partial Fourier or
-    zero-padding, and is not to be filled. To apply the rule that scans follow, the array is
-    described as a scan whose encoding limits are the whole matrix.
-    """
-    space = Space(matrix=(*mask.shape, 1), fov=(0, 0, 0))
-    z_limit, y_limit = (Limit(minimum=0, maximum=size - 1, centre=size // 2) for size in mask.shape)
-    encoding = Encoding(
-        encoded=space,
-        recon=space,
-        limits=(z_limit, y_limit),
-        averages=1,
-        acceleration=(1, 1),
-        calibration_mode="",
-        trajectory="cartesian",
-        description="",
-        multiband=1,
+def _within_margins(mask: Bools) -> Bools:
+    """Return the (z, y) rectangle that is left without the empty margins of a mask of lines."""
+    z, y = (
+        without_zero_margins(0, size - 1, acquired, zeros)
+        for size, acquired, zeros in zip(mask.shape, mask.nonzero(), (~mask).nonzero(), strict=True)
     )
-    all_lines = np.argwhere(np.ones_like(mask))
-    placement = Placement(encoding, all_lines, (0, 0))
-    return placement.rectangle(np.argwhere(mask), np.argwhere(~mask))
+    inside = np.zeros_like(mask)
+    inside[z, y] = True
+    return inside
 
 
-def echo_frequencies(present: Bools, mask: Bools) -> list[Reals]:
-    """Return the frequencies that the readouts cover, once for each distinct extent of the echo.
-
-    Args:
-        present: (z, y, x), the samples that are not zero.
-        mask: (z, y), the acquired lines.
-
-    Returns:
-        For each extent, the frequency of each of its samples, in cycles per voxel along x.
-    """
-    size = present.shape[2]
-    extents, _ = distinct_rows(np.column_stack(_echo_ends(present, mask)))
-    return [centred(size)[first : last + 1] / size for first, last in extents]
-
-
-def readout_shares(present: Bools, mask: Bools) -> tuple[Reals, tuple[float, float]]:
-    """Measure how much of the readout was acquired. A line's noise variance scales with that share.
+def sampled_kspace(
+    samples: NDArray[Any], mask: Bools, present: Bools, covered: Bools | None, support: str
+) -> SampledKspace:
+    """Return the acquired lines of an array, with their sampling.
 
     Args:
-        present: (z, y, x), the samples that are not zero.
+        samples: (coil, z, y, x).
         mask: (z, y), the acquired lines.
-
-    Returns:
-        The (z, y) share of each acquired line, with 0 for the other lines; and the lowest and the
-        highest frequency that every acquired line has, in cycles per voxel along x.
+        present: (z, y, x), the samples that are not zero.
+        covered: (z, y), the lines that the scan covers. With None, empty margins are left out.
+        support: The setting of that name, which says whether to look for an elliptical shutter.
     """
     size = present.shape[2]
-    centre = size // 2
     first, last = _echo_ends(present, mask)
-    shares = np.zeros(mask.shape)
-    shares[mask] = (last + 1 - first) / size
-    common_band = (first.max() - centre) / size, (last.min() - centre) / size
-    return shares, common_band
+    variance = np.zeros(mask.shape)
+    variance[mask] = (last + 1 - first) / size  # A line's noise grows with its acquired samples.
+    covered = _within_margins(mask) if covered is None else covered
+    extents, _ = distinct_rows(np.column_stack([first, last]))
+    return SampledKspace(
+        finite_lines(samples, mask),
+        Sampling(mask, find_support(mask, covered, support), variance),
+        Grid.plain(*present.shape),
+        tuple(centred(size)[start : end + 1] / size for start, end in extents),
+    )
 
 
 def finite_lines(kspace: NDArray[Any], mask: Bools, name: str = "kspace") -> Lines:
@@ -114,14 +93,11 @@ def to_samples(lines: Lines, kspace: NDArray[Any]) -> None:
 
     This is the inverse of `Lines.from_kspace`. The array's other lines are left as they are.
     """
-    start = 0
-    for piece in lines.pieces:  # Each is (x, line, coil).
-        stop = start + piece.shape[1]
-        z, y = lines.positions[start:stop].T
+    for piece, rows in lines.pieces_with_rows():  # Each piece is (x, line, coil).
+        z, y = lines.positions[rows].T
         for coil_kspace, coil_lines in zip(kspace, piece.T, strict=True):
             readouts = scipy.fft.fft(scipy.fft.ifftshift(coil_lines, axes=1), norm="ortho")
             coil_kspace[z, y] = scipy.fft.fftshift(readouts, axes=1)
-        start = stop
 
 
 def _echo_ends(present: Bools, mask: Bools) -> tuple[Ints, Ints]:

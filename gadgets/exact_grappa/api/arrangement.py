@@ -38,6 +38,10 @@ class Arranged(NamedTuple):
     mask: Bools
     present: Bools
 
+    def lines_marked_by(self, values: ArrayLike, name: str) -> Bools:
+        """Return the (z, y) lines that a further mask marks. `name` is that of its argument."""
+        return lines_with(self.layout.mask(values, self.samples.shape, name))
+
 
 def arranged(kspace: ArrayLike, mask: ArrayLike | None, coil_axis: int, report: Report) -> Arranged:
     """Check and arrange `fit`'s arguments `kspace`, `mask` and `coil_axis`.

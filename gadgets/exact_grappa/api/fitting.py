@@ -1,4 +1,8 @@
-"""`fit`: from k-space in NumPy arrays to a model, by the same core as the gadgets."""
+"""The public function `fit`, from k-space in NumPy arrays to a model.
+
+It turns its arguments into the values that a scan's volume would bring, and calls the same fit as
+the gadget `calibrate`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,82 +10,40 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_grappa.api.acquired import (
-    echo_frequencies,
-    finite_lines,
-    lines_with,
-    nonzero_samples,
-    readout_shares,
-    within_margins,
-)
+from exact_grappa.api.acquired import sampled_kspace
 from exact_grappa.api.arrangement import arranged
-from exact_grappa.api.array_axes import ArrayAxes, is_mask, numbers
-from exact_grappa.api.given_noise import estimated_noise, measured_noise, stated_noise
+from exact_grappa.api.array_axes import ArrayAxes, is_mask
+from exact_grappa.api.given_acs import embedded_acs, separate_acs
+from exact_grappa.api.given_noise import GivenNoise
 from exact_grappa.api.keywords import settings_of
-from exact_grappa.api.references import checked_member, confirmed_group, for_blipped_lines
+from exact_grappa.api.references import checked_member, for_blipped_lines, multiband_acs
 from exact_grappa.api.wording import python_wording
-from exact_grappa.calibration.calibration import Calibration
-from exact_grappa.calibration.solver import Solver
-from exact_grappa.common.diagnostics import warning
+from exact_grappa.calibration.fit.fit import fit as fit_volume
+from exact_grappa.calibration.undersample import thinned
 from exact_grappa.common.errors import ExactGrappaError, UsageError
+from exact_grappa.common.settings import Settings
 from exact_grappa.common.threads import working
-from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.covariance.correlation import Correlation
-from exact_grappa.core.covariance.given import checked_correlation, checked_pseudo_covariance
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.weighting import weighted
-from exact_grappa.core.kspace.grid import Grid
-from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.patterns import undersampled_sampling
-from exact_grappa.core.kspace.sampling import Sampling, find_centre, find_support
-from exact_grappa.core.multiband.slice_group import SliceGroup
 
 _OWN_WORDING = {"set noise_source=mad": "leave out noise"}
 
 
-def _block(values: ArrayLike, lines: Lines, layout: ArrayAxes, name: str) -> Lines:
-    """Return a separate ACS, padded to the readout of `lines`. Zeros calibrate nothing."""
-    block = layout.kspace(values, name)
-    if len(block) != lines.coils or block.shape[3] > lines.planes:
-        raise ExactGrappaError(
-            f"{name} has shape {np.shape(values)}; as {layout}, it needs {lines.coils} coils "
-            f"and at most {lines.planes} readout samples"
-        )
-    if not (mask := lines_with(nonzero_samples(block))).any():
-        raise ExactGrappaError(f"{name} holds only zeros")
-    before = lines.planes // 2 - block.shape[3] // 2
-    block = np.pad(block, [(0, 0)] * 3 + [(before, lines.planes - block.shape[3] - before)])
-    return finite_lines(block, mask, name)
-
-
-def _embedded(marked: Bools | None, sampling: Sampling) -> Bools:
-    """Return the (z, y) ACS among the acquired lines."""
-    if marked is None:
-        if not (marked := find_centre(sampling.mask, sampling.support)).any():
-            raise ExactGrappaError(
-                "there is no calibration data: the centre of k-space is not fully sampled; "
-                "pass calibration"
-            )
-    elif (marked & ~sampling.mask).any():
-        raise ExactGrappaError("calibration marks lines that mask does not")
-    return marked
-
-
-def _combination(values: ArrayLike, shape: tuple[int, ...], layout: ArrayAxes) -> VoxelCombination:
-    vectors = np.asarray(values, np.complex64)
-    whole = layout.outward(np.broadcast_to(0, shape)).shape
+def _given_combination(
+    values: ArrayLike | None, shape: tuple[int, ...], axes: ArrayAxes, settings: Settings
+) -> VoxelCombination | None:
+    """Check the argument `combination` against k-space of a (coil, z, y, x) shape."""
+    if values is None:
+        return None
+    if settings.virtual_coils or settings.combine == "sos":
+        raise UsageError("combination cannot be given with virtual_coils or combine=sos")
+    vectors, whole = np.asarray(values, np.complex64), axes.outward_shape(shape)
     if vectors.shape not in (whole, shape[:1]) or not np.isfinite(vectors).all():
         raise ExactGrappaError(f"combination must be finite, of shape {whole} or {shape[:1]}")
-    return VoxelCombination(
-        np.broadcast_to(vectors, shape[::-1]).T if vectors.ndim == 1 else layout.inward(vectors)
-    )
-
-
-def _correlation(values: ArrayLike | Correlation, shape: tuple[int, ...]) -> Correlation:
-    name = "noise_correlation"
-    given = values if isinstance(values, Correlation) else Correlation(numbers(values, name))
-    return checked_correlation(given, shape[1:], name)
+    if vectors.ndim == 1:
+        return VoxelCombination(np.broadcast_to(vectors, shape[::-1]).T)
+    return VoxelCombination(axes.inward(vectors))
 
 
 def fit(
@@ -161,8 +123,9 @@ def fit(
     Raises:
         ExactGrappaError: An argument is invalid, or the lines cannot be filled.
     """
-    with python_wording(_OWN_WORDING) as notes:
-        layout, samples, acquired, present = arranged(kspace, mask, coil_axis, notes.append)
+    with python_wording(_OWN_WORDING) as warnings:
+        given = arranged(kspace, mask, coil_axis, warnings.append)
+        axes, shape = given.layout, given.samples.shape
         keywords = {
             "kernel": kernel,
             "regularization": regularization,
@@ -176,17 +139,12 @@ def fit(
             "fov_shift": fov_shift,
             "support": support if isinstance(support, str) else "rectangle",
         }
-        settings = settings_of(keywords, samples.shape[1:])
-        if combination is not None and (settings.virtual_coils or settings.combine == "sos"):
-            raise UsageError("combination cannot be given with virtual_coils or combine=sos")
-        if noise is not None and covariance is not None:
-            raise UsageError("pass noise or covariance, but not both")
-        if covariance is None and (noise_samples is not None or noise_profile is not None):
-            raise UsageError(
-                "noise_samples and noise_profile describe covariance; raw samples go in noise="
-            )
-        if pseudo_covariance is not None and settings.partial_fourier == "homodyne":
-            raise UsageError("homodyne's maps are for circular noise; leave out pseudo_covariance")
+        settings = settings_of(keywords, shape[1:])
+        own_combination = _given_combination(combination, shape, axes, settings)
+        given_noise = GivenNoise(
+            noise, covariance, noise_samples, noise_profile, noise_correlation, pseudo_covariance
+        )
+        given_noise.check_usage(settings)
         if acs is not None and not settings.undersample:
             raise UsageError("acs is for undersample; calibration data goes in calibration=")
         if references is None and (member is not None or fov_shift is not None):
@@ -195,67 +153,45 @@ def fit(
             raise UsageError("references cannot be given with calibration or undersample")
         member = 0 if references is None else checked_member(references, member)
 
-        def lines_of(values: ArrayLike, name: str) -> Bools:
-            return lines_with(layout.mask(values, samples.shape, name))
-
+        covered = None if mask is None else np.ones_like(given.mask)
         if not isinstance(support, str):
-            covered = lines_of(support, "support")
-        else:
-            covered = within_margins(acquired) if mask is None else np.ones_like(acquired)
-        shares, band = readout_shares(present, acquired)
-        sampling = Sampling(acquired, find_support(acquired, covered, settings.support), shares)
-
+            covered = given.lines_marked_by(support, "support")
         with working(settings.threads):
-            lines = finite_lines(samples, acquired)
-            data, centre = (lines, sampling, band), None
-            if settings.undersample:
-                sampling, centre, remarks = undersampled_sampling(sampling, settings)
-                lines = lines.within(sampling.mask)
-                notes += remarks
-            if references is not None:
-                blocks = [_block(each, lines, layout, "a reference") for each in references]
-                group = confirmed_group(blocks, lines, acquired, settings.fov_shift, notes.append)
-                holds_acs = False
-            elif calibration is not None and not is_mask(calibration):
-                group = SliceGroup((_block(calibration, lines, layout, "calibration"),))
-                holds_acs = False
-            else:
-                centre = centre if calibration is None else lines_of(calibration, "calibration")
-                group, holds_acs = SliceGroup((lines.within(_embedded(centre, sampling)),)), True
-
-            if covariance is not None:
-                found = stated_noise(covariance, noise_samples, noise_profile, lines)
-            elif noise is not None:
-                found = measured_noise(noise, data, layout, notes.append)
-            else:
-                found = estimated_noise(data, notes.append)
-            if noise_correlation is not None:
-                found = replace(found, correlation=_correlation(noise_correlation, samples.shape))
-            pseudo = checked_pseudo_covariance(pseudo_covariance, found.covariance)
-            if pseudo is not None and (shares[acquired].min() < 1 or found.correlation):
-                notes.append(
-                    warning(
-                        "pseudo-covariance-inexact",
-                        f"the readout is {'correlated' if found.correlation else 'partial'}, so what "
-                        "follows from pseudo_covariance is not exact",
-                    )
-                )
-
-            grid = Grid.plain(*samples.shape[1:])
-            fitted = Calibration(
-                Solver(group, found.covariance, grid, settings, notes.append), member
+            acquired = sampled_kspace(
+                given.samples, given.mask, given.present, covered, settings.support
             )
-            if combination is not None:
-                fitted.combination = _combination(combination, samples.shape, layout)
-            lines = group.blips.applied(lines.mixed(fitted.compression), -member)
-            model = fitted.model(sampling, found, lines, holds_acs)
-            if settings.weights_lines:
-                echoes = echo_frequencies(present, sampling.mask)
-                model = weighted(model, settings, echoes, 1, notes.append)
+            volume, acs_mask = acquired, None
+            if settings.undersample:
+                volume, acs_mask = thinned(acquired, settings, warnings.append)
+
+            holds_acs = references is None and (calibration is None or is_mask(calibration))
+            if references is not None:
+                chosen_acs = multiband_acs(
+                    references, member, volume, axes, settings.fov_shift, warnings.append
+                )
+            elif calibration is not None and not holds_acs:
+                chosen_acs = separate_acs(calibration, volume.lines, axes)
+            else:
+                if calibration is not None:
+                    acs_mask = given.lines_marked_by(calibration, "calibration")
+                chosen_acs = embedded_acs(volume, acs_mask)
+
+            chosen_noise, pseudo = given_noise.chosen(acquired, axes, warnings.append)
+            fitted = fit_volume(
+                volume,
+                chosen_acs,
+                chosen_noise,
+                settings,
+                holds_acs=holds_acs,
+                combination=own_combination,
+            )
+            warnings += fitted.warnings
+
+    model = fitted.model
     if references is not None:
-        model = replace(model, links=for_blipped_lines(model.links, group.blips, member))
+        model = replace(model, links=for_blipped_lines(model.links, chosen_acs.blips, member))
     if pseudo is not None and model.compression is not None:
         pseudo = model.compression @ pseudo @ model.compression.T
     return replace(
-        model, pseudo_covariance=pseudo, flat=bool(layout.absent), coil_axis=layout.coil_axis
+        model, pseudo_covariance=pseudo, flat=bool(axes.absent), coil_axis=axes.coil_axis
     )

@@ -5,29 +5,85 @@ along the readout after its FFT. The noise's *profile* is its relative variance 
 the receiver's filter shapes.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from exact_grappa.api.array_axes import ArrayAxes, numbers
+from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.common.diagnostics import Report, warning
-from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
+from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.covariance.check import lacks_filter, noise_mismatch
+from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.covariance.estimate import noise_from_data
-from exact_grappa.core.covariance.given import checked_covariance
+from exact_grappa.core.covariance.given import (
+    checked_correlation,
+    checked_covariance,
+    checked_pseudo_covariance,
+)
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.prescan import prescan_noise
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.sampling import Sampling
-
-Data = tuple[Lines, Sampling, tuple[float, float]]
-"""The acquired lines, their sampling, and the band of frequencies that every readout covers, in
-cycles per voxel."""
 
 
-def stated_noise(
+@dataclass(frozen=True)
+class GivenNoise:
+    """The arguments of `fit` that describe the noise. Its docstring explains each."""
+
+    noise: ArrayLike | None
+    covariance: ArrayLike | None
+    noise_samples: int | None
+    noise_profile: ArrayLike | None
+    noise_correlation: ArrayLike | Correlation | None
+    pseudo_covariance: ArrayLike | None
+
+    def check_usage(self, settings: Settings) -> None:
+        """Refuse arguments that cannot be given together."""
+        if self.noise is not None and self.covariance is not None:
+            raise UsageError("pass noise or covariance, but not both")
+        describes_covariance = self.noise_samples is not None or self.noise_profile is not None
+        if describes_covariance and self.covariance is None:
+            raise UsageError(
+                "noise_samples and noise_profile describe covariance; raw samples go in noise="
+            )
+        if self.pseudo_covariance is not None and settings.partial_fourier == "homodyne":
+            raise UsageError("homodyne's maps are for circular noise; leave out pseudo_covariance")
+
+    def chosen(
+        self, kspace: SampledKspace, layout: ArrayAxes, report: Report
+    ) -> tuple[Noise, Complexes | None]:
+        """Return the noise of the acquired lines, and their (coil, coil) pseudo-covariance if any."""
+        if self.covariance is not None:
+            noise = _stated_noise(
+                self.covariance, self.noise_samples, self.noise_profile, kspace.lines
+            )
+        elif self.noise is not None:
+            noise = _measured_noise(self.noise, kspace, layout, report)
+        else:
+            noise = _estimated_noise(kspace, report)
+        correlation, name = self.noise_correlation, "noise_correlation"
+        if correlation is not None:
+            if not isinstance(correlation, Correlation):
+                correlation = Correlation(numbers(correlation, name))
+            noise = replace(
+                noise, correlation=checked_correlation(correlation, kspace.grid.shape, name)
+            )
+
+        pseudo = checked_pseudo_covariance(self.pseudo_covariance, noise.covariance)
+        is_partial = kspace.sampling.variance[kspace.sampling.mask].min() < 1
+        if pseudo is not None and (is_partial or noise.correlation):
+            text = (
+                f"the readout is {'correlated' if noise.correlation else 'partial'}, so what "
+                "follows from pseudo_covariance is not exact"
+            )
+            report(warning("pseudo-covariance-inexact", text))
+        return noise, pseudo
+
+
+def _stated_noise(
     covariance: ArrayLike, samples: int | None, profile: ArrayLike | None, lines: Lines
 ) -> Noise:
     """Check the noise that the caller states, and return it.
@@ -54,16 +110,18 @@ def stated_noise(
     return Noise(matrix, samples=samples, profile=profile)
 
 
-def measured_noise(values: ArrayLike, data: Data, layout: ArrayAxes, report: Report) -> Noise:
+def _measured_noise(
+    values: ArrayLike, kspace: SampledKspace, layout: ArrayAxes, report: Report
+) -> Noise:
     """Return the noise of raw samples, which are treated as a scan's noise prescan is.
 
     Args:
         values: (coil, sample) or (coil, line, sample), with the coils where the layout has them.
-        data: The scan, against which the noise's level and spectrum are checked.
+        kspace: The scan, against which the noise's level and spectrum are checked.
         layout: The order of the caller's axes.
         report: Is warned if the samples may not describe the scan's noise.
     """
-    lines, sampling, band = data
+    lines, sampling, band = kspace.lines, kspace.sampling, kspace.shared_band
     noise = prescan_noise([_noise_lines(values, lines.coils, layout)], lines.planes, report=report)
     if noise is None:
         raise ExactGrappaError("noise holds only zeros")
@@ -91,9 +149,9 @@ def measured_noise(values: ArrayLike, data: Data, layout: ArrayAxes, report: Rep
     return noise
 
 
-def estimated_noise(data: Data, report: Report) -> Noise:
+def _estimated_noise(kspace: SampledKspace, report: Report) -> Noise:
     """Estimate the noise from the scan's own lines, and warn that this was necessary."""
-    noise = noise_from_data(*data)
+    noise = noise_from_data(kspace.lines, kspace.sampling, kspace.shared_band)
     method = "by the wavelet MAD" if noise.source == "mad" else "in the planes that hold no object"
     report(
         warning(

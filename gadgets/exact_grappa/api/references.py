@@ -6,17 +6,22 @@ one *member* of the group. CAIPI *blips* give each slice a phase that advances f
 which shifts the slices against each other in the field of view.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from exact_grappa.api.array_axes import ArrayAxes
+from exact_grappa.api.given_acs import block_lines
+from exact_grappa.assembly.volume import SampledKspace
+from exact_grappa.calibration.fit.prepared_acs import Acs
 from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import UsageError, quoted
-from exact_grappa.core.arrays import Bools, distinct_rows
+from exact_grappa.core.arrays import distinct_rows
 from exact_grappa.core.grappa.links import Links
-from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.multiband.slice_group import Blips, SliceGroup
+from exact_grappa.core.multiband.slice_group import Blips
 from exact_grappa.core.multiband.slice_grouping import StatedShift, confirmed_groups
 
 _STEPS_PER_CYCLE = 2**30
@@ -37,30 +42,34 @@ def checked_member(references: object, member: object) -> int:
     return int(member)
 
 
-def confirmed_group(
-    references: list[Lines],
-    lines: Lines,
-    mask: Bools,
+def multiband_acs(
+    references: Sequence[ArrayLike],
+    member: int,
+    collapsed: SampledKspace,
+    axes: ArrayAxes,
     shift: float | None,
     report: Report,
-) -> SliceGroup:
-    """Return the references as a group with its blips, unless the collapsed lines contradict them.
+) -> Acs:
+    """Return the references as the ACS of one slice, unless the collapsed lines contradict them.
 
     Args:
-        references: The single-band reference of each slice.
-        lines: The collapsed lines.
-        mask: (z, y), the positions of the collapsed lines.
+        references: The single-band block of each slice, in the caller's order of axes.
+        member: The index of the slice to reconstruct.
+        collapsed: The acquired lines.
+        axes: The caller's order of axes.
         shift: The CAIPI shift between neighbouring slices, as a fraction of the field of view.
             With None, it is found from the data.
         report: Is told of doubts about the match.
     """
+    lines, mask = collapsed.lines, collapsed.sampling.mask
+    blocks = [block_lines(values, lines, axes, "a reference") for values in references]
     # A scan has several groups to sort out. Here there is one, which holds every reference.
     only_grouping = np.arange(len(references))[None]
     may_belong = np.ones((1, len(references)), bool)
     ((_, group),) = confirmed_groups(
-        references, [lines], mask, [only_grouping], may_belong, StatedShift(shift), report
+        blocks, [lines], mask, [only_grouping], may_belong, StatedShift(shift), report
     )
-    return group
+    return Acs(group.references, member, group.blips)
 
 
 def for_blipped_lines(links: Links, blips: Blips, member: int) -> Links:

@@ -12,14 +12,20 @@ from exact_grappa.mrd.prescan import Prescan
 
 @dataclass(frozen=True)
 class Context:
-    """One scan's surroundings."""
+    """The surroundings of one scan.
+
+    Attributes:
+        header: The header of the scan.
+        properties: The settings of this gadget, as text.
+        diagnostics: Where its warnings and notes go.
+        noise: A separate noise measurement that the user named.
+        noise_store: Where a host that outlives the scan keeps noise measurements for later scans.
+        buffer_limit: The most k-space, in bytes, that the scan may keep waiting in memory.
+    """
 
     header: ScanHeader
     properties: Mapping[str, str] = field(default_factory=dict)
-    """This gadget's settings, unparsed."""
     diagnostics: ScanDiagnostics = field(default_factory=ScanDiagnostics)
     noise: Prescan | None = None
-    """A separate noise measurement that the user named."""
     noise_store: NoiseStore | None = None
-    """Where a host that outlives the scan keeps noise for later ones."""
     buffer_limit: int = DEFAULT_BUFFER_BYTES

@@ -1,101 +1,45 @@
-"""The `calibrate` gadget: buffers k-space, and fixes each volume's weights and combination."""
+"""The `calibrate` gadget: it buffers k-space, and fits the weights and the coil combination.
 
-import math
+The work is done along the path of `calibration/scan_path.py`. This gadget turns each fitted volume
+into the message that `reconstruct` and `gfactor` both take.
+"""
+
 from collections.abc import Iterable, Iterator
 
-from exact_grappa.calibration.attributes import volume_attributes
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake, PendingVolume
-from exact_grappa.calibration.rehearsal import FitInputs, adopt
-from exact_grappa.calibration.weighting import filtered_lines, weighted_model
-from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.common.threads import in_parallel, width_for
-from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
+from exact_grappa.calibration.template import template_of
 from exact_grappa.gadgets.message import CalibratedVolume
-from exact_grappa.mrd.images import Template
 
-_WIDTHS_IN_A_BATCH = 4
-
-
-def _fitted(pending: PendingVolume) -> tuple[Model, Lines]:
-    """Return a volume's model, and its compressed and filtered lines."""
-    volume, acs, calibration = pending.volume, pending.acs, pending.calibration
-    holds_acs = acs.kind in ("embedded", "centre") and not pending.reused
-    if pending.rehearsal:
-        inputs = FitInputs.of(volume, acs.lines, holds_acs, pending.noise)
-        adopt(pending.rehearsal, calibration, inputs)
-    lines = volume.lines.mixed(calibration.compression)
-    model = calibration.model(volume.sampling, pending.noise, lines, holds_acs)
-    model = weighted_model(model, pending)
-    return model, filtered_lines(lines, model, pending)
+_WARNINGS_REPEATED = 64
+"""The first warnings of a scan are repeated on all its later images. Further ones go with a single
+volume, or a long series with a warning for each volume would be mostly text."""
 
 
-def _message(
-    pending: PendingVolume,
-    fitted: tuple[Model, Lines],
-    intake: Intake,
-    index: int,
-    context: Context,
-) -> CalibratedVolume:
-    template = Template.of(pending.volume, index, volume_attributes(pending, fitted[0], intake))
-    return CalibratedVolume(*fitted, template, context.properties)
+def _with_the_last_held_back(path: ScanPath, messages: Iterable[object]) -> Iterator[FittedVolume]:
+    """Yield the fitted volumes, the last of them only when the whole scan has been dealt with.
 
-
-def fit_volume(
-    pending: PendingVolume, intake: Intake, index: int, context: Context
-) -> CalibratedVolume:
-    """Fit one volume's model. `index` counts the volumes from 1."""
-    return _message(pending, _fitted(pending), intake, index, context)
-
-
-def _attempt(pending: PendingVolume) -> tuple[Model, Lines] | ExactGrappaError:
-    try:
-        return _fitted(pending)
-    except ExactGrappaError as error:
-        return error
-
-
-def _batches(arrivals: Iterable[PendingVolume | None]) -> Iterator[list[PendingVolume]]:
-    """Gather small volumes that are at hand together, and whose fits are independent."""
-    batch: list[PendingVolume] = []
-    for pending in arrivals:
-        if batch and (
-            not pending or any(pending.calibration.follows(b.calibration) for b in batch)
-        ):
-            yield batch
-            batch = []
-        if pending:
-            batch.append(pending)
-            width = width_for(
-                8 * pending.volume.lines.coils * math.prod(pending.volume.geometry.shape)
-            )
-            del pending  # A volume must not stay in memory while the next one is read.
-            if width == 1 or len(batch) >= _WIDTHS_IN_A_BATCH * width:
-                yield batch
-                batch = []
-
-
-def _calibrated(
-    messages: Iterable[object], intake: Intake, context: Context
-) -> Iterator[CalibratedVolume]:
-    index = 0
-    for batch in _batches(intake.arrivals(messages)):
-        # Handing a repetition to another thread would cost more than looking up its model.
-        new = any(not pending.calibration.is_fitted for pending in batch)
-        results = in_parallel("slices", _attempt, batch) if new else map(_attempt, batch)
-        for pending, fitted in zip(batch, results, strict=True):
-            if isinstance(fitted, ExactGrappaError):
-                intake.reject(pending.volume, fitted)
-            else:
-                index += 1
-                yield _message(pending, fitted, intake, index, context)
-            del pending, fitted
-        del batch, results
+    Under Gadgetron, warnings reach the client only on images. This way the last image has them all.
+    """
+    held: list[FittedVolume] = []
+    for fitted in path.fitted_volumes(messages):
+        held.append(fitted)
+        del fitted  # A volume must not stay in memory while the next one is read.
+        if not path.has_ended or len(held) > 1:
+            yield held.pop(0)
+    yield from held
 
 
 def calibrate(messages: Iterable[object], context: Context) -> Iterator[CalibratedVolume]:
-    """Turn acquisitions into calibrated volumes."""
-    intake = Intake(context)
-    with intake.rehearsals.running():
-        yield from _calibrated(messages, intake, context)
+    """Turn the acquisitions of a scan into volumes with their models."""
+    path, warnings = ScanPath(context), context.diagnostics.warnings
+    volumes_sent = warnings_sent = 0
+
+    def message(fitted: FittedVolume) -> CalibratedVolume:
+        nonlocal volumes_sent, warnings_sent
+        carried = warnings[:_WARNINGS_REPEATED] + warnings[max(_WARNINGS_REPEATED, warnings_sent) :]
+        volumes_sent, warnings_sent = volumes_sent + 1, len(warnings)
+        template = template_of(fitted, path.settings, volumes_sent, carried)
+        return CalibratedVolume(fitted.fit.model, fitted.lines, template, context.properties)
+
+    return map(message, _with_the_last_held_back(path, messages))

@@ -1,4 +1,4 @@
-"""The message from `calibrate` to both branches."""
+"""The message that `calibrate` sends to both `reconstruct` and `gfactor`."""
 
 import math
 from collections.abc import Mapping
@@ -14,28 +14,36 @@ from exact_grappa.mrd.images import Template
 
 @lru_cache(16)
 def _parsed(*properties: tuple[str, str]) -> Settings:
+    """Every volume of a scan brings the same properties, so they are parsed only once."""
     return parse_settings(dict(properties))
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedVolume:
-    """A volume with its model. The branches share it, so nobody may change it."""
+    """A volume with its model. Both branches get the same object, so neither may change it.
+
+    Attributes:
+        model: The weights, the coil combination and the noise. Volumes whose maps are the same
+            have the same object, so that those maps are computed once.
+        lines: The acquired lines as the model takes them: after any coil compression, and any
+            filter along the readout.
+        template: The header and the attributes of the images to be made.
+        properties: The settings of `calibrate`, as text. They hold for the whole chain, unless a
+            later gadget has its own.
+    """
 
     model: Model
-    """The same object for volumes whose maps are the same, so that they are computed once."""
     lines: Lines
-    """After compression, and any filter along the readout."""
     template: Template
     properties: Mapping[str, str]
-    """Those of `calibrate`, which hold for the whole chain unless a later gadget has its own."""
 
-    def settings(self, own: Mapping[str, str]) -> Settings:
-        """Return the settings for a gadget that has the properties `own`."""
-        return _parsed(*{**self.properties, **own}.items())
+    def settings(self, gadget_properties: Mapping[str, str]) -> Settings:
+        """Return the settings for a gadget that has these properties of its own."""
+        return _parsed(*{**self.properties, **gadget_properties}.items())
 
-    def width(self, own: Mapping[str, str]) -> int:
-        """Return how many such volumes that gadget may work on at once."""
-        with working(self.settings(own).threads):
+    def width(self, gadget_properties: Mapping[str, str]) -> int:
+        """Return how many volumes of this size such a gadget may work on side by side."""
+        with working(self.settings(gadget_properties).threads):
             return width_for(8 * self.model.coils * math.prod(self.model.shape))
 
     @property

@@ -1,4 +1,4 @@
-"""The images that a chain sends."""
+"""The images that a chain sends: their series, and what all the images of one volume share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,17 +9,20 @@ import ismrmrd
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_grappa.assembly.volume import Volume
 from exact_grappa.mrd.block import head_bytes
 
 ROLE = "GADGETRON_DataRole"
+"""The attribute by which Gadgetron and its clients know what an image shows."""
 PREFIX = "ExactGrappa_"
+"""Begins the name of every attribute that is this package's own."""
 Attributes = Mapping[str, str | list[str]]
-_MOST_KEPT_TEXT = 2048
+
+_LONGEST_REMEMBERED_ATTRIBUTES = 2048
+"""Longer attribute text is not kept for reuse, so that the table of texts stays small."""
 
 
 class Series(NamedTuple):
-    """An output series."""
+    """An output series: its `image_series_index`, its `ROLE`, and its name in Python and files."""
 
     number: int
     role: str
@@ -40,35 +43,26 @@ SERIES = {
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """What all images of one volume share."""
+    """What the image and the maps of one volume share.
+
+    Attributes:
+        head: Their header. Its image_index counts the volumes of the scan from 1.
+        attributes: How the volume was reconstructed.
+    """
 
     head: ismrmrd.ImageHeader
-    """Its matrix_size is that of the images, and its image_index counts the volumes from 1."""
     attributes: Attributes
 
-    @classmethod
-    def of(cls, volume: Volume, index: int, attributes: Attributes) -> "Template":
-        """Take the counters, position, directions and field of view of a volume."""
-        head = ismrmrd.ImageHeader.from_acquisition(
-            volume.head,
-            version=1,
-            average=0,
-            channels=1,
-            matrix_size=volume.geometry.shape[::-1],
-            field_of_view=volume.geometry.fov[::-1],
-            image_index=index % 2**16,
-        )
-        return cls(head, attributes)
-
     def image(self, series: Series, data: NDArray[Any], **attributes: str) -> ismrmrd.Image:
-        """Return (z, y, x) data as an image. Voxels outside the encoded field of view are 0."""
+        """Return (z, y, x) data as an image of a series, with any further attributes.
+
+        Where the header's matrix is larger than the data, the voxels around them are 0.
+        """
         shape = tuple(self.head.matrix_size)[::-1]
         if data.shape != shape:
-            margins = [
-                (size // 2 - have // 2, size - have - (size // 2 - have // 2))
-                for size, have in zip(shape, data.shape, strict=True)
-            ]
-            data = np.pad(data, margins)
+            before = np.array(shape) // 2 - np.array(data.shape) // 2
+            after = np.subtract(shape, data.shape) - before
+            data = np.pad(data, np.column_stack([before, after]))
         meta = ismrmrd.Meta({**self.attributes, **attributes, ROLE: series.role})
         image = ismrmrd.Image(self.head, meta=meta, data=np.ascontiguousarray(data)[None])
         image.image_series_index = series.number
@@ -78,21 +72,26 @@ class Template:
         return image
 
 
-@lru_cache(1024)
-def _attribute_text(items: tuple[tuple[str, str | tuple[str, ...]], ...]) -> bytes:
-    """Repetitions have the same attributes, and ElementTree is slow to write them."""
+_AttributeItems = tuple[tuple[str, str | tuple[str, ...]], ...]
+
+
+def _attribute_xml(items: _AttributeItems) -> bytes:
     meta = {name: value if isinstance(value, str) else list(value) for name, value in items}
     return str(ismrmrd.Meta(meta).serialize()).encode()
 
 
+_remembered_attribute_xml = lru_cache(1024)(_attribute_xml)
+"""The repetitions of a slice have the same attributes, and writing XML is slow."""
+
+
 def image_parts(image: ismrmrd.Image) -> tuple[bytes, bytes]:
-    """Return an image's header and attributes as they are stored and sent."""
+    """Return the header and the attributes of an image as the bytes that are stored and sent."""
     items = tuple(
         (name, tuple(map(str, value)) if isinstance(value, list) else str(value))
         for name, value in image.meta.items()
     )
-    small = len(repr(items)) < _MOST_KEPT_TEXT
-    text = (_attribute_text if small else _attribute_text.__wrapped__)(items)
+    is_short = len(repr(items)) < _LONGEST_REMEMBERED_ATTRIBUTES
+    xml = _remembered_attribute_xml(items) if is_short else _attribute_xml(items)
     head = ismrmrd.ImageHeader.from_buffer_copy(head_bytes(image))
-    head.attribute_string_len = len(text)
-    return bytes(head), text
+    head.attribute_string_len = len(xml)
+    return bytes(head), xml

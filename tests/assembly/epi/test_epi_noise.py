@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import exact_grappa
-from exact_grappa.assembly.sorter import Sorter
-from exact_grappa.calibration.readout_noise import shaped
+from exact_grappa.assembly.collection.collector import Collector
+from exact_grappa.assembly.readout.transform import transform, transform_matrix
+from exact_grappa.calibration.noise.along_x import noise_in_planes
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.mrd.header import parse_header
@@ -25,10 +26,9 @@ def noisy(protocol, seed=0):
 
 def readout_of(protocol):
     scan = protocol.scan()
-    sorter = Sorter(parse_header(scan.xml()), Settings(), 2**30)
-    for line in scan.lines:
-        sorter.take(line)
-    return sorter.readout
+    collector = Collector(parse_header(scan.xml()), Settings(), 2**30, print)
+    list(collector.collect(scan.lines))
+    return collector.filing.readout
 
 
 @pytest.mark.parametrize(
@@ -92,13 +92,15 @@ def test_the_noise_is_estimated_without_a_prescan(source):
 
 
 def test_the_receivers_filter_is_followed_through_the_ramps():
-    readout = readout_of(Epi((1, 4, 32), offset=9)).at(Epi((1, 4, 32), offset=9).imaging()[0])
+    readout = readout_of(Epi((1, 4, 32), offset=9)).for_slice(
+        Epi((1, 4, 32), offset=9).imaging()[0]
+    )
     # Noise that is the mean of two neighbouring samples has the power cos^2(pi f).
     frequencies = (np.arange(32) - 16) / 32 * readout.passband
-    noise = shaped(Noise(np.eye(1), profile=np.cos(np.pi * frequencies) ** 2), readout)
+    noise = noise_in_planes(Noise(np.eye(1), profile=np.cos(np.pi * frequencies) ** 2), readout)
     impulses = (np.eye(65, 64) + np.eye(65, 64, -1))[:, None] / 2
     for reverse in (False, True):
-        planes = readout.transform(readout.echo._replace(reverse=reverse), impulses)[..., 0]
+        planes = transform(readout, readout.echo._replace(reverse=reverse), impulses)[..., 0]
         np.testing.assert_allclose(noise.profile[2:-1], (abs(planes) ** 2).sum(1)[2:-1], rtol=0.01)
 
 
@@ -107,15 +109,18 @@ def test_a_tapered_readout_blurs_the_signal_and_lowers_the_noise():
     plain, line = readout_of(protocol), protocol.imaging()[1].data[None]
     readout = replace(plain, taper=1)
     echo = readout.echo._replace(first=-32, reverse=False)
-    sharp = plain.transform(echo, line)  # Hann's window is this blur.
+    sharp = transform(plain, echo, line)  # Hann's window is this blur.
     blurred = sharp / 2 + (np.roll(sharp, 1, 0) + np.roll(sharp, -1, 0)) / 4
-    assert_close(readout.transform(echo, line), blurred, 1e-4)
-    assert readout.variance(echo, DWELL) == pytest.approx(3 / 8)
+    assert_close(transform(readout, echo, line), blurred, 1e-4)
+    assert readout.line_variance(echo, DWELL) == pytest.approx(3 / 8)
 
 
 def test_replicas_have_the_correlation():
     readout = readout_of(Epi(ramps=(0.45, 0.45)))
-    noise, matrix = shaped(Noise(np.eye(1)), readout), readout.matrix(readout.echo)
+    noise, matrix = (
+        noise_in_planes(Noise(np.eye(1)), readout),
+        transform_matrix(readout, readout.echo),
+    )
     positions, root = np.zeros((40_000, 2), int), noise.correlation.root()
     rng = np.random.default_rng(0)
     lines = noise_lines(positions, np.ones(40_000), noise.profile, np.eye(1), rng, root)

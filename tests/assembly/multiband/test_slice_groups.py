@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake
+from exact_grappa.calibration.fit.slice_calibration import slice_lines
+from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.mrd.header import parse_header
@@ -26,8 +27,9 @@ def clean(stack, **header):
 
 def taken_in(scan, **settings):
     """Return each slice as it is about to be fitted, and the warnings."""
-    intake = Intake(Context(parse_header(scan.xml()), settings))
-    return list(intake.volumes(scan.acquisitions())), intake.warnings
+    context = Context(parse_header(scan.xml()), settings)
+    slices = list(ScanPath(context).chosen_volumes(scan.acquisitions()))
+    return slices, [str(warning) for warning in context.diagnostics.warnings]
 
 
 def samples(lines):
@@ -37,14 +39,15 @@ def samples(lines):
 def assert_plain(scan, **settings):
     """Check each slice's lines and reference, found by its position, against the truth."""
     slices, warnings = taken_in(scan, **settings)
-    assert [pending.volume.key.slice for pending in slices] == list(range(6))
-    slices.sort(key=lambda pending: pending.volume.head.position[2])
-    for at, pending in enumerate(slices):
-        assert pending.volume.head.position[2] == pytest.approx(100 * PLAIN.heights[at], abs=1e-4)
+    assert [chosen.volume.key.slice for chosen in slices] == list(range(6))
+    slices.sort(key=lambda chosen: chosen.volume.head.position[2])
+    for at, chosen in enumerate(slices):
+        assert chosen.volume.head.position[2] == pytest.approx(100 * PLAIN.heights[at], abs=1e-4)
         others = (PLAIN.blipped(other, j - at // 2) for j, other in enumerate(PLAIN.groups[at % 2]))
-        assert_close(samples(pending.volume.lines), ifft(sum(others), (2,)).T[:, PLAIN.mask], 1e-5)
+        lines = slice_lines(chosen.volume.kspace, chosen.acs_for_fit, None)
+        assert_close(samples(lines), ifft(sum(others), (2,)).T[:, PLAIN.mask], 1e-5)
         assert_close(
-            samples(pending.acs.lines), ifft(PLAIN.kspace[at], (2,)).T[:, PLAIN.central], 1e-5
+            samples(chosen.acs.lines), ifft(PLAIN.kspace[at], (2,)).T[:, PLAIN.central], 1e-5
         )
     assert warnings == []
 
@@ -192,7 +195,7 @@ def test_other_faults():
 def test_a_collapsed_volume_that_is_cut_short_loses_each_of_its_slices():
     lines = PLAIN.references() + PLAIN.volume() + PLAIN.volume(repetition=1)[:15]
     slices, warnings = taken_in(PLAIN.scan(lines))
-    assert [pending.volume.key.slice for pending in slices[6:]] == [0, 2, 4]
+    assert [chosen.volume.key.slice for chosen in slices[6:]] == [0, 2, 4]
     assert [text.partition(" is left out")[0] for text in warnings] == [
         f"repetition 1, slice {at}" for at in (1, 3, 5)
     ]
@@ -201,7 +204,7 @@ def test_a_collapsed_volume_that_is_cut_short_loses_each_of_its_slices():
 def test_slices_move_with_their_collapsed_lines():
     moved = [changed(a, position=(5, 2, a.position[2] + 1)) for a in PLAIN.volume(repetition=1)]
     slices, _ = taken_in(PLAIN.scan(PLAIN.references() + PLAIN.volume() + moved))
-    positions = np.array([pending.volume.head.position[:] for pending in slices])
+    positions = np.array([chosen.volume.head.position[:] for chosen in slices])
     np.testing.assert_allclose(positions[6:] - positions[:6], [[4, 0, 1]] * 6, atol=1e-4)
 
 

@@ -6,7 +6,8 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from exact_grappa.assembly.readout import Readout
+from exact_grappa.assembly.readout.readout import Readout
+from exact_grappa.calibration.noise.from_prescan import measure
 from exact_grappa.core.covariance.prescan import prescan_noise
 from exact_grappa.core.covariance.spikes import clean_samples
 from exact_grappa.formats.noise_store import NoiseStore
@@ -158,7 +159,7 @@ def test_siemens_noise_is_conjugated(own, scan, oriented, conjugated):
     lines = [changed(line, filtered(line.data)) for line in exact_prescan(COVARIANCE, 32, DWELL)]
     prescan = Prescan.read(replace(header, vendor=own), lines)
     readout = Readout(32, 0, 32, 32, DWELL, oriented=oriented)
-    noise = prescan.noise(replace(header, vendor=scan), 6, readout, print)
+    noise, _ = measure(prescan, replace(header, vendor=scan), 6, readout)
     expected = COVARIANCE.conj() if conjugated else COVARIANCE
     assert_close(noise.covariance * noise.profile[16], expected, 0.03)
     assert (noise.profile[8] > noise.profile[24]) == conjugated

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from exact_grappa.calibration import calibration
+from exact_grappa.calibration.fit.prepared_acs import PreparedAcs
 from exact_grappa.core.kspace.lattice import pattern_name
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.tools.simulate.simulation import Simulation
@@ -26,7 +26,7 @@ def inspected(scan, folder, *options):
 
 
 def test_what_was_understood_without_fitting(tmp_path, monkeypatch):
-    monkeypatch.setattr(calibration.Calibration, "model", None)
+    monkeypatch.setattr(PreparedAcs, "weights", None)
     scan = forms.applied(make_scan(shift=1), ["oversampling"])
     later = [changed(a, flags=0) for a in scan.lines if not a.flags & ONLY]
     count = len(scan.lines)

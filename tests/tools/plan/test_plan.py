@@ -100,8 +100,7 @@ def test_the_errors_predict_those_of_the_image(scan, patterns):
     for pattern in patterns:
         # Half of so few planes determine a longer kernel too poorly: its noise is overstated.
         kernel = (3, *trials.layout(pattern, None).kernel_size[1:])
-        layout = trials.layout(pattern, kernel)
-        light, heavy = (trials.run(pattern, kernel, layout, weight) for weight in (1e-4, 1e-1))
+        light, heavy = (trials.run(pattern, kernel, weight) for weight in (1e-4, 1e-1))
         assert heavy.g.mean < light.g.mean
         assert heavy.aliasing > light.aliasing
         for candidate in (light, heavy):
@@ -117,8 +116,7 @@ def test_the_errors_predict_those_of_the_image(scan, patterns):
 @pytest.mark.parametrize(("scan", "pattern"), [(VOLUME, "caipi:2x2:1"), (SLICE, "vd:3")])
 def test_the_detail_is_the_outer_signal_that_the_image_keeps(scan, pattern):
     trials, weights = trials_of(scan), (1e-3, "auto", 0.1, 1, 10)
-    layout = trials.layout(pattern, None)
-    stated = [trials.run(pattern, None, layout, weight).detail for weight in weights]
+    stated = [trials.run(pattern, None, weight).detail for weight in weights]
     true = [true_errors(scan, pattern, weight)[2] for weight in weights]
     assert true[0] > 0.9 and true[-1] < 0.6
     assert stated == pytest.approx(true, abs=0.08)

@@ -59,7 +59,7 @@ def fitted():
 
 @pytest.fixture(scope="module")
 def replicas(fitted):
-    model = fitted.volume.model
+    model = fitted.model
     positions = np.argwhere(model.sampling.mask)
 
     def replica(rng):
@@ -70,7 +70,7 @@ def replicas(fitted):
 
 
 def test_right_maps_pass_over_many_seeds(fitted):
-    model, maps = fitted.volume.model, fitted.maps
+    model, maps = fitted.model, fitted.maps
     agreements = [against_replicas(model, maps, 25, seed) for seed in range(40)]
     assert not set().union(*map(failures, agreements))
     scores = [each.bias / each.bias_error for each in agreements]
@@ -113,7 +113,7 @@ def test_a_wrong_noise_map_fails(fitted, replicas, error, test):
 @pytest.mark.parametrize("error", [1.05, _scaled(np.s_[3, 4, 5], 0.95), _scaled(0, 0)])
 def test_a_wrong_g_fails(fitted, error):
     maps = replace(fitted.maps, gfactor=fitted.maps.gfactor * error)
-    agreement = against_replicas(fitted.volume.model, maps, 5, 0)
+    agreement = against_replicas(fitted.model, maps, 5, 0)
     assert failures(agreement) == {"g against the noise map"}
 
 
@@ -193,8 +193,8 @@ def test_a_volume_that_cannot_be_made_is_not_counted(bad):
     )
     found, count = find_volume(scan.acquisitions(), context, 2, lambda p, _: watched.append(p))
     second = scan.run().series[400][1]
-    assert (count, found.pending.volume.key.contrast) == (2, second.contrast)
-    assert watched == [found.pending]
+    assert (count, found.fitted.chosen.volume.key.contrast) == (2, second.contrast)
+    assert watched == [found.fitted.chosen]
     np.testing.assert_allclose(found.maps.noise, second.data[0], rtol=1e-4)
     assert any(note.startswith(f"contrast {bad} is left out: no kernel") for note in notes)
 
@@ -204,10 +204,8 @@ def test_embedded_calibration_lines_share_the_volume_s_noise(fitted):
     rows = {tuple(position): row for row, position in enumerate(lines.positions)}
     same = lines.slab(slice(None))[:, [rows[tuple(position)] for position in acs.positions]]
     np.testing.assert_array_equal(acs.slab(slice(None)), same)
-    noise = lines.slab(slice(None)) - fitted.volume.lines.slab(slice(None))
-    assert np.mean(abs(noise) ** 2) == pytest.approx(
-        fitted.volume.model.covariance[0, 0].real, rel=0.05
-    )
+    noise = lines.slab(slice(None)) - fitted.fitted.lines.slab(slice(None))
+    assert np.mean(abs(noise) ** 2) == pytest.approx(fitted.model.covariance[0, 0].real, rel=0.05)
 
 
 def test_refitting_adds_noise_only_where_the_fit_follows_it():
@@ -226,7 +224,7 @@ def test_refitting_adds_what_it_adds_to_true_repetitions():
 
 
 def test_replicas_follow_the_filter_and_share_a_short_prescan_s_error(fitted):
-    model = replace(fitted.volume.model, profile=np.linspace(0.2, 1, 16), prescan_size=(24, 6))
+    model = replace(fitted.model, profile=np.linspace(0.2, 1, 16), prescan_size=(24, 6))
     short = replace(fitted, volume=replace(fitted.volume, model=model))
     assert against_replicas(short.linear_model, short.maps, 20, 0).passed
     assert not against_replicas(model, exact_maps(model), 20, 0).passed

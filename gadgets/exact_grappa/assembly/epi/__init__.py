@@ -1,1 +1,1 @@
-"""EPI: its timing, its shots and their ghost correction."""
+"""EPI scans: the timing of the readout, which navigators serve which lines, and ghost correction."""

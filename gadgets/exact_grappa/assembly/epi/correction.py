@@ -1,152 +1,179 @@
-"""Correct a finished volume's lines by the navigators of their shots."""
+"""Ghost correction, the step of assembly that removes the phase errors of EPI lines.
 
-from collections.abc import Callable, Sequence
+Each line is multiplied by a phase along x that the navigators of its shot give. The phase is the
+same for all coils, so the noise maps stay exact. `core/epi/ghost.py` has the mathematics.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from exact_grappa.assembly.collection.collected import CollectedLines, VolumeLines
+from exact_grappa.assembly.epi.added_phase import AddedPhase
+from exact_grappa.assembly.epi.line_order import (
+    echo_numbers,
+    have_both_polarities,
+    lie_within_trains,
+)
 from exact_grappa.assembly.epi.shot import Shot
-from exact_grappa.assembly.epi.trains import Trains
-from exact_grappa.assembly.readout import Readout
-from exact_grappa.assembly.stored import Line, Received
-from exact_grappa.core.arrays import Bools, Ints, Reals
+from exact_grappa.assembly.hybrid_lines import HybridLines
+from exact_grappa.assembly.placement import centres_of
+from exact_grappa.assembly.readout.readout import Readout
+from exact_grappa.assembly.steps.draft import Draft
+from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, imaging_readout
+from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.core.epi.ghost import Navigation, phase_errors
 
 _LEAST_AGREEMENT = 0.8
-"""Between the polarities, relative to that within one."""
+"""Navigators of opposite polarity should be about as alike as those of one polarity. Below this
+share of that, something other than a phase sets them apart."""
+
+_FAULTS = {
+    "epi-one-polarity": (
+        "have one polarity, and get no ghost correction; if they alternate, set IS_REVERSE"
+    ),
+    "epi-no-navigators": (
+        "have no navigators (phase-correction lines of both polarities); expect ghosts"
+    ),
+    "epi-navigators-without-signal": (
+        "have navigators without signal; where these show an object, expect ghosts"
+    ),
+    "epi-polarities-differ": (
+        "have navigators whose two polarities do not match, so expect ghosts; check the "
+        "timing, and that reversed lines are flagged so and stored in time order"
+    ),
+    "epi-navigators-borrowed": (
+        "have no navigators of their own, and take those of another shot of their slice"
+    ),
+}
+"""What can be wrong with the lines of a shot, by the code of its warning."""
 
 
-class Turns(NamedTuple):
-    """What ghost correction did to some lines, which the correlations along x follow."""
+class _Measurement(NamedTuple):
+    """What the navigators of a shot show, if anything, and the code of any fault."""
 
-    positions: Ints
-    """(line, 2)."""
-    reverse: Bools
-    """(line,)."""
-    phase: Reals
-    """(line, x): what was added."""
-    trains: int
-    """The number of echo trains that they came in."""
+    navigation: Navigation | None
+    fault: str | None
 
 
-def _alternates(records: Sequence[Line]) -> bool:
-    """Say whether lines are EPI of both polarities. Those of a FLASH calibration are not."""
-    return len({line.echo.reverse for line in records}) > 1
+def _measure(shot: Shot, readout: Readout, coils: int) -> _Measurement:
+    navigation = shot.navigation(readout, coils)
+    if navigation is None:
+        return _Measurement(None, "epi-no-navigators")
+    if max(navigation.agreement, navigation.steadiness) < navigation.chance:
+        return _Measurement(None, "epi-navigators-without-signal")
+    if navigation.agreement < _LEAST_AGREEMENT * navigation.steadiness or navigation.is_mirrored:
+        return _Measurement(navigation, "epi-polarities-differ")
+    return _Measurement(navigation, "epi-navigators-borrowed" if shot.is_borrowed else None)
 
 
-def interleaved(first: Sequence[Line], second: Sequence[Line]) -> bool:
-    """Say whether the `second` lines lie within the others' trains, as an embedded ACS does."""
-    if not second:
-        return False
-    ends: dict[Shot | None, tuple[int, int]] = {}
-    for line in first:
-        low, high = ends.get(line.shot, (line.number, line.number))
-        ends[line.shot] = min(low, line.number), max(high, line.number)
-    return any(
-        line.shot in ends and ends[line.shot][0] < line.number < ends[line.shot][1]
-        for line in second
-    )
+def _clearest(measurements: Sequence[_Measurement]) -> Navigation | None:
+    """Return the navigation whose polarities agree best."""
+    usable = [navigation for navigation, _ in measurements if navigation]
+    return max(usable, key=lambda navigation: navigation.agreement, default=None)
 
 
-def _echo_numbers(labels: Ints, arrival: Ints, y: Ints) -> Ints:
-    """Count (line,) echoes within their trains. One set of navigators may serve several."""
-    order, rows = np.lexsort((arrival, labels)), np.arange(len(y))
-    shot, steps = labels[order][1:], np.sign(np.diff(y[order]))
-    same = np.diff(labels[order]) == 0
-    direction = np.bincount(shot, steps * same)[shot]
-    starts = np.append(True, ~same | (steps * direction < 0))
-    return (rows - np.maximum.accumulate(rows * starts))[order.argsort()]
+def polarity_phase(volume: VolumeLines) -> float | None:
+    """Return the phase between the two polarities of a volume at x = 0, if navigators show it."""
+
+    def measured(lines: CollectedLines, readout: Readout, coils: int) -> Navigation | None:
+        if not have_both_polarities(lines.records):
+            return None
+        return _clearest([_measure(shot, readout, coils) for shot in lines.shots.values()])
+
+    navigation = None
+    if volume.calibration_heads:
+        coils = volume.calibration_heads[0].active_channels
+        navigation = measured(volume.calibration, calibration_readout(volume), coils)
+    if navigation is None and volume.head:
+        navigation = measured(volume.imaging, imaging_readout(volume), volume.head.active_channels)
+    return navigation.constant if navigation else None
 
 
-def _navigations(
-    shots: Sequence[Shot], readout: Readout, coils: int, warn: Callable[[str], None]
-) -> list[Navigation | None]:
-    """Return what each shot's navigators show, or None if that is nothing."""
-    found: list[Navigation | None] = []
-    for shot in shots:
-        navigation = shot.navigation(readout, coils)
-        if navigation is None:
-            warn("have no navigators (phase-correction lines of both polarities); expect ghosts")
-        elif max(navigation.agreement, navigation.steadiness) < navigation.chance:
-            navigation = None
-            warn("have navigators without signal; where these show an object, expect ghosts")
-        elif (
-            navigation.agreement < _LEAST_AGREEMENT * navigation.steadiness
-            or navigation.is_mirrored
-        ):
-            warn(
-                "have navigators whose two polarities do not match, so expect ghosts; check the "
-                "timing, and that reversed lines are flagged so and stored in time order"
-            )
-        elif shot.borrowed:
-            warn("have no navigators of their own, and take those of another shot of their slice")
-        found.append(navigation)
-    return found
+def _centre_line(volume: VolumeLines) -> int:
+    """Return the y counter of the centre of k-space."""
+    encoding = volume.header.encodings[0]
+    limit = encoding.limits[1]
+    stated = centres_of(volume.header, volume.head)[1] or (limit.centre if limit else None)
+    return stated or encoding.encoded.matrix[1] // 2
 
 
-def _correct(
-    parts: Sequence[Received],
+def _phase_to_add(
+    lines: HybridLines,
+    shots: Mapping[int, Shot],
     readout: Readout,
-    trains: Trains,
-    centre: int,
-    warn: Callable[[str], None],
-) -> Turns:
-    """Correct the lines of one image, in place."""
-    records = [line for part in parts for line in part.records]
-    positions = np.concatenate([part.lines.positions for part in parts])
-    reverse = np.array([line.echo.reverse for line in records])
-    arrival = np.array([line.number for line in records])
-    shots = list(dict.fromkeys(filter(None, (records[row].shot for row in arrival.argsort()))))
-    places = {shot: place for place, shot in enumerate(shots)}
-    labels = np.array([places[line.shot] for line in records if line.shot])
-    echo = _echo_numbers(labels, arrival, positions[:, 1])
-    nothing = np.zeros((len(records), readout.planes), np.float32)
-    unturned = Turns(positions, reverse, nothing, int((echo == 0).sum()))
-    if not _alternates(records):
-        warn("have one polarity, and get no ghost correction; if they alternate, set IS_REVERSE")
-        return unturned
-    found = _navigations(shots, readout, parts[0].lines.coils, warn)
-    if not (usable := list(filter(None, found))):
-        return unturned
+    centre_line: int,
+    anchor: float | None,
+) -> tuple[AddedPhase, list[str]]:
+    """Return the correction of the lines of one image, and the codes of any faults."""
+    reverse = np.array([line.echo.reverse for line in lines.records])
+    arrival = np.array([line.number for line in lines.records])
+    shot_numbers = np.array([line.shot for line in lines.records])
+    numbers_in_order = list(dict.fromkeys(shot_numbers[arrival.argsort()].tolist()))
+    place_of = {number: place for place, number in enumerate(numbers_in_order)}
+    shot_of_line = np.array([place_of[line.shot] for line in lines.records])
+    echo = echo_numbers(shot_of_line, arrival, lines.counters[:, 1])
+    no_phase = np.zeros((len(lines), readout.planes), np.float32)
+    uncorrected = AddedPhase(lines.counters, reverse, no_phase, int((echo == 0).sum()))
+    if not have_both_polarities(lines.records):
+        return uncorrected, ["epi-one-polarity"]
 
-    best = max(usable, key=lambda each: each.agreement)
-    rows = {navigation: row for row, navigation in enumerate(usable)}
-    sources = np.array([rows[navigation or best] for navigation in found])[labels]
-    trains.anchor = best.constant if trains.anchor is None else trains.anchor
-    central = int(np.lexsort((arrival, abs(positions[:, 1] - centre)))[0])
+    measurements = [_measure(shots[n], readout, lines.lines.coils) for n in numbers_in_order]
+    faults = [fault for _, fault in measurements if fault]
+    clearest = _clearest(measurements)
+    if clearest is None:
+        return uncorrected, faults
+
+    # A shot whose own navigators show nothing takes the clearest ones of its image.
+    usable = [navigation for navigation, _ in measurements if navigation]
+    row_of = {navigation: row for row, navigation in enumerate(usable)}
+    row_of_shot = np.array([row_of[navigation or clearest] for navigation, _ in measurements])
+    central = int(np.lexsort((arrival, abs(lines.counters[:, 1] - centre_line)))[0])
     # In 3D, the navigators may follow the partition's encoding, whose phase must stay.
-    aligned = not np.ptp(positions[:, 0])
-    phase = -phase_errors(usable, sources, reverse, echo, central, trains.anchor, aligned)
-
-    factors, start = np.exp(1j * phase.T).astype(np.complex64)[..., None], 0
-    for piece in (piece for part in parts for piece in part.lines.pieces):
-        piece *= factors[:, start : start + piece.shape[1]]
-        start += piece.shape[1]
-    return unturned._replace(phase=phase.astype(np.float32))
+    is_2d = not np.ptp(lines.counters[:, 0])
+    anchor = clearest.constant if anchor is None else anchor
+    errors = phase_errors(usable, row_of_shot[shot_of_line], reverse, echo, central, anchor, is_2d)
+    return uncorrected._replace(phase=-errors), faults
 
 
-def correct_ghosts(
-    imaging: Received,
-    extra: Received,
-    readouts: tuple[Readout, Readout],
-    trains: Trains,
-    centre: int,
-) -> tuple[Turns | None, list[str]]:
-    """Correct a volume's imaging and calibration-only lines, each with its readout, in place.
+def _corrected(
+    draft: Draft, name: str, parts: Sequence[HybridLines], readout: Readout
+) -> tuple[list[HybridLines], AddedPhase, list[Diagnostic]]:
+    """Correct the parts of one image together. `name` says which lines they are, for warnings."""
+    volume = draft.collected
+    added, faults = _phase_to_add(
+        HybridLines.joined(parts),
+        {**volume.imaging.shots, **volume.calibration.shots},
+        readout,
+        _centre_line(volume),
+        draft.conventions.polarity_phase,
+    )
+    corrected, start = list(parts), 0
+    if added.phase.any():
+        factors = np.exp(1j * added.phase.T).astype(np.complex64)
+        for index, part in enumerate(parts):
+            corrected[index] = part.times(factors[:, start : start + len(part)])
+            start += len(part)
+    warnings = [warning(code, f"some EPI {name} lines {_FAULTS[code]}") for code in faults]
+    return corrected, added._replace(phase=added.phase.astype(np.float32)), warnings
 
-    `centre` is the y counter of k-space's centre. Return what the image's lines got, and warnings.
-    """
-    doubts: dict[str, None] = {}
 
-    def corrected(name: str, readout: Readout, *parts: Received) -> Turns:
-        def warn(fault: str) -> None:
-            doubts[f"some EPI {name} lines {fault}"] = None
-
-        return _correct(parts, readout, trains, centre, warn)
-
-    joint = interleaved(imaging.records, extra.records)
-    if not joint and _alternates(extra.records):
-        corrected("calibration", readouts[1], extra)
-    parts = (imaging, extra) if joint else (imaging,)
-    turns = corrected("imaging", readouts[0], *parts) if imaging.records else None
-    return turns, list(doubts)
+def correct_ghosts(draft: Draft) -> Draft:
+    """Correct the imaging and the calibration lines of an EPI volume. Others pass unchanged."""
+    volume, imaging, calibration = draft.collected, draft.imaging, draft.calibration
+    if not volume.header.is_epi:
+        return draft
+    is_embedded = lie_within_trains(calibration.records, imaging.records)
+    if not is_embedded and have_both_polarities(calibration.records):
+        readout = calibration_readout(volume)
+        (calibration,), _, warnings = _corrected(draft, "calibration", [calibration], readout)
+        draft = replace(draft, calibration=calibration).with_warnings(*warnings)
+    if len(imaging):
+        parts = [imaging, calibration] if is_embedded else [imaging]
+        parts, added, warnings = _corrected(draft, "imaging", parts, imaging_readout(volume))
+        calibration = parts[1] if is_embedded else calibration
+        draft = replace(draft, imaging=parts[0], calibration=calibration, added_phase=added)
+        draft = draft.with_warnings(*warnings)
+    return draft

@@ -1,42 +1,60 @@
-"""A shot: the lines of one excitation, known by the navigators that open it."""
+"""A shot: the lines of one excitation in EPI, known by the navigators that open it.
 
-from dataclasses import dataclass, field
+Navigators are echoes of alternating polarity without phase encoding. They show the phase errors
+that the lines of their shot have too.
+"""
+
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.assembly.readout import Echo, Readout
+from exact_grappa.assembly.readout.echo import Echo
+from exact_grappa.assembly.readout.readout import Readout
+from exact_grappa.assembly.readout.transform import transform
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.epi.ghost import Navigation
 
 
-@dataclass(eq=False)
-class Shot:
-    """The navigators that some lines are corrected by."""
+@dataclass(frozen=True, eq=False)
+class Navigator:
+    """One navigator echo, with its (coil, sample) data in ascending frequency."""
 
-    navigators: list[tuple[Echo, Complexes]] = field(default_factory=list)
-    """In order of arrival, with their (coil, sample) data."""
-    repetition: int | None = None
-    """That of its lines, once one has arrived."""
-    borrowed: bool = False
-    """Whether the navigators were acquired with other lines."""
+    echo: Echo
+    samples: Complexes
 
-    @property
-    def nbytes(self) -> int:
-        """The size of the navigators."""
-        return sum(samples.nbytes for _, samples in self.navigators)
+
+class Shot(NamedTuple):
+    """The navigators that the lines of a shot are corrected by.
+
+    Attributes:
+        navigators: In order of arrival.
+        is_borrowed: Whether the navigators were acquired with another shot of the slice.
+    """
+
+    navigators: tuple[Navigator, ...]
+    is_borrowed: bool
 
     def navigation(self, readout: Readout, coils: int) -> Navigation | None:
-        """Read the longest stretch that alternates. On a tie, the earlier are of dummy shots."""
+        """Measure the phase errors, or return None if no two navigators alternate.
+
+        The longest stretch of alternating navigators is used. Of equally long ones that is the
+        last, since the earlier ones are those of dummy shots.
+        """
         usable = [
-            (echo, samples)
-            for echo, samples in self.navigators
-            if len(samples) == coils and readout.takes(echo)
+            navigator
+            for navigator in self.navigators
+            if len(navigator.samples) == coils and readout.fits(navigator.echo)
         ]
-        reverse = np.array([echo.reverse for echo, _ in usable], bool)
-        ends = [0, *np.flatnonzero(reverse[1:] == reverse[:-1]) + 1, len(usable)]
-        start, stop = max(pairwise(ends), key=lambda pair: (pair[1] - pair[0], pair))
+        reverse = np.array([navigator.echo.reverse for navigator in usable], bool)
+        breaks = np.flatnonzero(reverse[1:] == reverse[:-1]) + 1
+        stretches = pairwise([0, *breaks, len(usable)])
+        start, stop = max(stretches, key=lambda stretch: (stretch[1] - stretch[0], stretch))
         if stop - start < 2:
             return None
-        planes = [readout.transform(echo, samples[None]) for echo, samples in usable[start:stop]]
-        return Navigation.of(np.concatenate(planes, axis=1), reverse[start:stop])
+        echoes = [
+            transform(readout, navigator.echo, navigator.samples[None])
+            for navigator in usable[start:stop]
+        ]
+        return Navigation.of(np.concatenate(echoes, axis=1), reverse[start:stop])

@@ -1,83 +1,116 @@
-"""Follow a scan's echo trains as they arrive: which navigators serve which lines."""
+"""Follow the echo trains of an EPI scan as they arrive, to know which navigators serve which lines.
+
+A navigator's counters are often not those of its lines, except for the slice. So a line belongs to
+the latest navigators of its slice.
+"""
+
+import itertools
+from dataclasses import dataclass
 
 import ismrmrd
-import numpy as np
 
-from exact_grappa.assembly.epi.shot import Shot
-from exact_grappa.assembly.readout import Echo, echo_at
-from exact_grappa.assembly.stored import Line
+from exact_grappa.assembly.epi.shot import Navigator, Shot
+from exact_grappa.assembly.readout.echo import echo_groups
 from exact_grappa.common.limits import check_limit
-from exact_grappa.core.arrays import Complexes, Reals
 from exact_grappa.mrd import flags
-from exact_grappa.mrd.acquisition import dwell_of, kept_range
 from exact_grappa.mrd.block import Block
 
 _MOST_NAVIGATORS = 9
+"""A shot keeps only its latest navigators. Most have three, and dummy shots may add any number."""
 
 
-def _echoes(head: ismrmrd.AcquisitionHeader, siemens: bool) -> tuple[Echo, Echo]:
-    """Return the echo of a run's forward lines, and that of its reversed ones."""
-    return echo_at(head, False, siemens), echo_at(head, True, siemens)._replace(reverse=True)
+@dataclass(eq=False)
+class OpenShot:
+    """A shot that may still get navigators or lines.
+
+    Attributes:
+        number: Tells it from the other shots of the scan.
+        navigators: Its own navigators, or those of the previous repetition.
+        is_borrowed: Whether its navigators were acquired with another shot.
+        repetition: The repetition of its lines, once one has arrived.
+        lender: For lines that came before any navigator, the next shot of their slice.
+    """
+
+    number: int
+    navigators: tuple[Navigator, ...] = ()
+    is_borrowed: bool = False
+    repetition: int | None = None
+    lender: "OpenShot | None" = None
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its navigators."""
+        return sum(navigator.samples.nbytes for navigator in self.navigators)
+
+    def frozen(self) -> Shot:
+        """Return the navigators that its lines have by now."""
+        if self.lender:
+            return Shot(self.lender.navigators, is_borrowed=True)
+        return Shot(self.navigators, self.is_borrowed)
 
 
-def train_of(run: Block, siemens: bool) -> tuple[Echo, Complexes, Reals | None]:
-    """Return what `echo_of` does, for a run of both polarities. The echo is its first line's."""
-    head, reverse = run.head(), run.flagged(flags.REVERSE)
-    kept = kept_range(head)
-    samples, points = run.data[..., kept], run.traj[:, kept]
-    if reverse.any():
-        given, samples, points = samples, np.empty(samples.shape, samples.dtype), points.copy()
-        samples[~reverse], samples[reverse] = given[~reverse], given[reverse, :, ::-1]
-        points[reverse] = points[reverse, ::-1]
-    echo = _echoes(head, siemens)[int(reverse[0])]
-    return echo, samples, points if head.trajectory_dimensions else None
+class EchoTrains:
+    """Keeps the latest shot of each slice.
 
+    Attributes:
+        navigator_count: The number of navigators so far.
+        calibration: "EPI" or "FLASH", once a line is flagged as calibration.
+    """
 
-class Trains:
-    """The latest shot of each slice. Navigators' other counters are often not their lines'."""
-
-    def __init__(self, siemens: bool, buffer_limit: int) -> None:
+    def __init__(self, is_siemens: bool, buffer_limit: int) -> None:
         self.navigator_count = 0
         self.calibration: str | None = None
-        """EPI or FLASH, once a line is flagged as calibration."""
-        self.anchor: float | None = None
-        """The phase between the polarities in the scan's first shot."""
-        self._siemens, self._buffer_limit = siemens, buffer_limit
-        self._latest: dict[int, Shot] = {}
-        self._held = self._line_count = 0
+        self._is_siemens, self._buffer_limit = is_siemens, buffer_limit
+        self._latest: dict[int, OpenShot] = {}
+        self._numbers = itertools.count()
+        self._held_bytes = 0
+
+    def _latest_shot(self, slice_counter: int) -> OpenShot:
+        if slice_counter not in self._latest:
+            self._latest[slice_counter] = OpenShot(next(self._numbers))
+        return self._latest[slice_counter]
 
     def add_navigators(self, run: Block) -> None:
-        """Take navigators. After a line of their slice, they open a new shot."""
-        head = run.head()
-        shot = last = self._latest.setdefault(head.idx.slice, Shot())
-        self._held -= last.nbytes
-        if last.repetition is not None:
-            shot = self._latest[head.idx.slice] = Shot()
-            if not last.navigators:  # Lines that came before any navigator take the first.
-                last.navigators, last.borrowed = shot.navigators, True
+        """Take a run of navigators. If their slice has had lines since the last, a shot begins."""
         self.navigator_count += len(run)
-        run, echoes = run[-_MOST_NAVIGATORS:], _echoes(head, self._siemens)
-        polarities, samples = run.flagged(flags.REVERSE).tolist(), train_of(run, self._siemens)[1]
-        shot.navigators += [(echoes[r], s.copy()) for r, s in zip(polarities, samples, strict=True)]
-        del shot.navigators[:-_MOST_NAVIGATORS]
-        self._held += shot.nbytes
-        check_limit("the buffered navigators in bytes", self._held, self._buffer_limit)
+        slice_counter = run.head().idx.slice
+        shot = self._latest_shot(slice_counter)
+        self._held_bytes -= shot.nbytes
+        if shot.repetition is not None:
+            previous, shot = shot, OpenShot(next(self._numbers))
+            self._latest[slice_counter] = shot
+            if not previous.navigators:
+                previous.lender = shot
 
-    def lines(self, run: Block, flagged: bool) -> tuple[list[Line], int]:
-        """Return a run's lines, and the bytes of the navigators that they are the first to hold."""
-        head = run.head()
-        shot = self._latest.setdefault(head.idx.slice, Shot())
-        nbytes = shot.nbytes if shot.repetition is None else 0
+        by_row = {
+            row: Navigator(group.echo, samples.copy())
+            for group in echo_groups(run[-_MOST_NAVIGATORS:], self._is_siemens, is_epi=True)
+            for row, samples in zip(group.rows, group.samples, strict=True)
+        }
+        navigators = (*shot.navigators, *(by_row[row] for row in sorted(by_row)))
+        shot.navigators = navigators[-_MOST_NAVIGATORS:]
+        self._held_bytes += shot.nbytes
+        check_limit("the buffered navigators in bytes", self._held_bytes, self._buffer_limit)
+
+    def shot_of(
+        self, run: Block, head: ismrmrd.AcquisitionHeader, is_flagged: bool
+    ) -> tuple[OpenShot, int]:
+        """Find the shot of a run of imaging or calibration lines.
+
+        Args:
+            run: The lines.
+            head: The header of the first of them.
+            is_flagged: Whether they are flagged as calibration.
+
+        Returns:
+            Their shot, and the bytes of the navigators that they are the first to keep in memory.
+        """
+        shot = self._latest_shot(head.idx.slice)
+        navigator_bytes = shot.nbytes if shot.repetition is None else 0
         if shot.repetition not in (None, head.idx.repetition):
-            shot = self._latest[head.idx.slice] = Shot(shot.navigators, borrowed=True)
+            shot = OpenShot(next(self._numbers), shot.navigators, is_borrowed=True)
+            self._latest[head.idx.slice] = shot
         shot.repetition = head.idx.repetition
-        echoes, dwell, first = _echoes(head, self._siemens), dwell_of(head), self._line_count
-        self._line_count += len(run)
-        polarities = run.flagged(flags.REVERSE).tolist()
-        if flagged:
-            self.calibration = "EPI" if any(polarities) else self.calibration or "FLASH"
-        rows = zip(run.counters(), polarities, strict=True)
-        return [
-            Line(z, y, average, flagged, echoes[reverse], dwell, shot, number)
-            for number, ((y, z, average), reverse) in enumerate(rows, first)
-        ], nbytes
+        if is_flagged and self.calibration != "EPI":
+            self.calibration = "EPI" if run.flagged(flags.REVERSE).any() else "FLASH"
+        return shot, navigator_bytes

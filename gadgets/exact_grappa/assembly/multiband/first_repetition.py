@@ -1,118 +1,107 @@
-"""Sort a simultaneous multi-slice scan, whose references may share the first image's counters."""
+"""Find where unflagged single-band references end, within the first repetition of a multiband scan.
 
-from collections.abc import Iterator
+Some sequences give the references no flag, and the same counters as the first collapsed volumes.
+Only the whole repetition shows where they end, so its lines are held back until then.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from exact_grappa.assembly.sorter import Finished, Sorter
-from exact_grappa.assembly.volume import Lost, VolumeKey
-from exact_grappa.common.settings import Settings
+from exact_grappa.assembly.collection.budget import BufferBudget
+from exact_grappa.assembly.collection.collected import FinishedVolumes
 from exact_grappa.core.arrays import Ints
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.block import Block
-from exact_grappa.mrd.header import ScanHeader
 
-_NOT_IMAGING = flags.NOISE | flags.NOT_IMAGE_DATA | flags.CALIBRATION_ONLY
-_RUN_OVERHEAD = 1024
+REFERENCE_REPETITION = -1
+"""The repetition that such references are given, which puts them before every image."""
 
-
-def _imaging_lines(run: Block) -> int:
-    bits = (head := run.head()).flags
-    if bits & flags.CALIBRATION_AND_IMAGING:
-        bits &= ~flags.CALIBRATION_ONLY
-    return 0 if bits & _NOT_IMAGING or head.encoding_space_ref or not run.data.size else len(run)
+_RUN_OVERHEAD_BYTES = 1024
+"""Charged for each held run besides its samples, so that tiny runs meet the buffer limit too."""
 
 
-def _single_band_lines(slices: Ints) -> int:
-    """Return how many lines, of these slice counters, precede collapsed ones; -1 if none do.
+class EndOfReferences:
+    """Stands in the stream of lines where the references end and the collapsed lines begin."""
 
-    The references give every slice the same number of lines. Collapsed lines add to only some.
+
+def as_references(finished: FinishedVolumes) -> FinishedVolumes:
+    """Give the volumes that were open at the `EndOfReferences` their own repetition."""
+    volumes = (
+        replace(volume, key=volume.key._replace(repetition=REFERENCE_REPETITION))
+        for volume in finished.volumes
+    )
+    return replace(finished, volumes=deque(volumes))
+
+
+def _is_image_or_calibration(run: Block) -> bool:
+    return bool(run.data.size) and not run.head().flags & (flags.NOISE | flags.NOT_IMAGE_DATA)
+
+
+def _imaging_line_count(run: Block) -> int:
+    head = run.head()
+    is_calibration = flags.is_calibration_only(head.flags) or head.encoding_space_ref
+    return len(run) if _is_image_or_calibration(run) and not is_calibration else 0
+
+
+def _reference_line_count(slices: Ints) -> int | None:
+    """Return how many lines, of these (line,) slice counters, come before the collapsed ones.
+
+    The references give every slice the same number of lines. The collapsed lines then add to at
+    most half of the slices. Return None if the lines do not follow that pattern.
     """
-    counts = np.unique(slices, return_counts=True)[1]
-    end = int(counts.min() * len(counts))
+    lines_per_slice = np.unique(slices, return_counts=True)[1]
+    slice_count = len(lines_per_slice)
+    end = int(lines_per_slice.min() * slice_count)
     opening = np.unique(slices[:end], return_counts=True)[1]
-    is_even = len(opening) == len(counts) and opening.max() == counts.min()
-    return end if is_even and 0 < 2 * len(np.unique(slices[end:])) <= len(counts) else -1
+    opens_evenly = len(opening) == slice_count and opening.max() == lines_per_slice.min()
+    collapsed_slices = len(np.unique(slices[end:]))
+    return end if opens_evenly and 0 < 2 * collapsed_slices <= slice_count else None
 
 
-class MultibandSorter(Sorter):
-    """Holds the first repetition back until it shows where its single-band lines end.
+def _released(
+    held: deque[Block], flagged_slices: set[int], budget: BufferBudget
+) -> Iterator[Block | EndOfReferences]:
+    """Empty the held runs of the first repetition, and mark the end of any references in them."""
+    counts = [_imaging_line_count(run) for run in held]
+    slices = np.repeat([run.head().idx.slice for run in held], counts)
+    # If calibration lines are flagged for slices that have no imaging lines, they are the references.
+    may_hold_references = bool(held) and flagged_slices <= set(slices.tolist())
+    lines_to_go = _reference_line_count(slices) if may_hold_references else None
+    for count in counts:
+        run = held.popleft()
+        budget.release(run.data.nbytes + _RUN_OVERHEAD_BYTES)
+        if lines_to_go is not None and lines_to_go < count:
+            if lines_to_go:
+                yield run[:lines_to_go]
+            yield EndOfReferences()
+            run, lines_to_go = run[lines_to_go:], None
+        elif lines_to_go is not None:
+            lines_to_go -= count
+        yield run
 
-    Those are given as the repetition -1. A repetition is finished whole, with its references.
-    """
 
-    def __init__(self, header: ScanHeader, settings: Settings, buffer_limit: int) -> None:
-        # Calibration lines show one slice, so they never join a collapsed image.
-        encodings = tuple(replace(each, calibration_mode="separate") for each in header.encodings)
-        super().__init__(replace(header, encodings=encodings), settings, buffer_limit)
-        self._first: list[Block] | None = []
-        """The runs from the first imaging line on. None once they are sorted."""
-        self._references: list[Finished] = []
-
-    def _add(self, run: Block) -> list[Finished]:
-        if self._first is None or not (self._first or _imaging_lines(run)):
-            return super()._add(run)
-        repetition = run.head().idx.repetition
-        if not self._first:
-            self._repetition = repetition
-        elif repetition != self._repetition and _imaging_lines(run):
-            self._sort_the_first()
-            return super()._add(run)
-        self._reserve(None, run.data.nbytes + _RUN_OVERHEAD)
-        self._first.append(run)
-        return []
-
-    def _sort_the_first(self) -> None:
-        runs, self._first = self._first or [], None
-        counts = [_imaging_lines(run) for run in runs]
-        slices = np.repeat([run.head().idx.slice for run in runs], counts)
-        flagged = {key.slice for key in self._open}
-        left = _single_band_lines(slices) if runs and flagged <= set(slices.tolist()) else -1
-        for count in counts:
-            run = runs.pop(0)
-            self._buffered -= run.data.nbytes + _RUN_OVERHEAD
-            if 0 <= left < count:
-                if left:
-                    super()._add(run[:left])
-                self._finish_references()
-                run = run[left:]
-            left -= count
-            super()._add(run)
-
-    def _finish_references(self) -> None:
-        for item in self._finish_all(sorted(self._open)):
-            if isinstance(item, Lost):
-                raise item.error
-            assert item.key is not None
-            self._references.append(replace(item, key=item.key._replace(repetition=-1)))
-        self._sent.clear()
-
-    def _finish_all(self, keys: list[VolumeKey]) -> Iterator[Finished]:
-        references, self._references = self._references, []
-        return chain(references, filter(None, map(self._finish, keys)))
-
-    def _match_slices(self) -> None:
-        """Leave each reference at its own counter: collapsed lines have no one position."""
-
-    def _finish_earlier(self, begun: VolumeKey) -> list[Finished]:
-        previous, self._repetition = self._repetition, begun.repetition
-        if self._settings.wait_for_close or begun.repetition <= previous:
-            return []
-        earlier = sorted(key for key in self._open if key.repetition < begun.repetition)
-        return list(self._finish_all(earlier))
-
-    def _sort_the_rest(self) -> None:
-        super()._sort_the_rest()
-        self._sort_the_first()
-
-    def slices_without_image(self) -> list[int]:
-        """Return none, since most slices have only their reference."""
-        self._sort_the_rest()
-        return []
-
-    def close(self) -> Iterator[Finished]:
-        """Finish everything that is left."""
-        self._sort_the_rest()
-        return self._finish_all(sorted(self._open))
+def with_end_of_references(
+    runs: Iterable[Block], budget: BufferBudget
+) -> Iterator[Block | EndOfReferences]:
+    """Pass on the runs of a multiband scan, with a mark after any unflagged references."""
+    remaining = iter(runs)
+    held: deque[Block] = deque()
+    flagged_slices: set[int] = set()
+    for run in remaining:
+        is_imaging = _imaging_line_count(run) > 0
+        if not held and not is_imaging:
+            if _is_image_or_calibration(run):
+                flagged_slices.add(run.head().idx.slice)
+            yield run
+        elif held and is_imaging and run.head().idx.repetition != held[0].head().idx.repetition:
+            yield from _released(held, flagged_slices, budget)
+            yield run
+            yield from remaining
+            return
+        else:
+            budget.reserve(run.data.nbytes + _RUN_OVERHEAD_BYTES)
+            held.append(run)
+    yield from _released(held, flagged_slices, budget)

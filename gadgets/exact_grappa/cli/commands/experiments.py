@@ -18,7 +18,7 @@ from exact_grappa.common.settings import DEFAULT_REGULARIZATION, parse_settings
 from exact_grappa.version import VERSION
 
 if TYPE_CHECKING:
-    from exact_grappa.tools.paper.experiments import Case, Experiments, Scale
+    from exact_grappa.tools.paper.experiments import Experiments, ExperimentSizes, PatternResult
 
 _FILES = ("monte_carlo.png", "fourfold.png", "results.json", "maps.npz")
 """The names of the outputs."""
@@ -76,7 +76,9 @@ def _run_on_kspace(experiments: "Experiments", cfl: Path) -> None:
     _print_fourfold(fourfold, experiments.regularization)
 
 
-def _run_on_phantom(experiments: "Experiments", scale: "Scale", folder: Path, force: bool) -> None:
+def _run_on_phantom(
+    experiments: "Experiments", scale: "ExperimentSizes", folder: Path, force: bool
+) -> None:
     """Run both experiments on the phantom, write their files, and print their tables."""
     from exact_grappa.common.threads import working
     from exact_grappa.formats.output import atomic_output
@@ -113,7 +115,7 @@ def _run_on_phantom(experiments: "Experiments", scale: "Scale", folder: Path, fo
         raise ExactGrappaError(f"Monte Carlo disagrees with the exact maps of {', '.join(failed)}")
 
 
-def _print_fourfold(cases: list["Case"], regularization: float) -> None:
+def _print_fourfold(cases: list["PatternResult"], regularization: float) -> None:
     from exact_grappa.tools.paper import results
 
     print(f"R = 4, noise estimated from the data, regularization {regularization:g}")

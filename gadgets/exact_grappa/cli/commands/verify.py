@@ -17,7 +17,7 @@ from exact_grappa.common.settings import parse_settings
 
 if TYPE_CHECKING:
     from exact_grappa.tools.verify.agreement import Agreement
-    from exact_grappa.tools.verify.fitted_volume import FittedVolume
+    from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
     from exact_grappa.tools.verify.recalibration import AddedNoise
     from exact_grappa.tools.verify.repetitions import RepetitionCheck
 
@@ -110,12 +110,12 @@ def _conclude(agreements: dict[str, "Agreement"]) -> None:
     print(f"\nThe maps agree with the {' and the '.join(agreements)}.")
 
 
-def _print_volume(fitted: "FittedVolume", number: int, volume_count: int) -> None:
+def _print_volume(fitted: "ExaminedVolume", number: int, volume_count: int) -> None:
     """Say which volume was checked, and anything that narrows what the check covers."""
-    model = fitted.volume.model
+    model = fitted.model
     z, y, x = model.shape
     print(
-        f"Volume {number} of {volume_count} ({fitted.pending.volume.key}): "
+        f"Volume {number} of {volume_count} ({fitted.fitted.chosen.volume.key.name()}): "
         f"{x} x {y} x {z}, {model.coils} coils, effective acceleration {model.acceleration:.2f}"
     )
     if model.leakage is not None:

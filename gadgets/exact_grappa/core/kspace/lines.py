@@ -21,7 +21,6 @@ from exact_grappa.core.arrays import (
     Bools,
     Complexes,
     Ints,
-    Reals,
     centred,
     distinct_rows,
     groups,
@@ -207,19 +206,11 @@ class Lines:
     def __add__(self, other: "Lines") -> "Lines":
         return Lines(np.concatenate([self.positions, other.positions]), self.pieces + other.pieces)
 
-    def averaged(self, variance: Reals) -> tuple["Lines", Reals]:
-        """Average the lines that share a position.
-
-        Args:
-            variance: (line,): the noise variance of each line, in any unit.
-
-        Returns:
-            Lines at distinct positions, and their noise variances. The mean of n lines has the sum
-            of their variances over n^2. If any lines were averaged, all are sorted by (z, y).
-        """
+    def averaged(self) -> "Lines":
+        """Average the lines that share a position. If there are any, all are sorted by (z, y)."""
         positions, destination = distinct_rows(self.positions)
         if len(positions) == len(self.positions):
-            return self, variance
+            return self
         occurrence = np.empty(len(destination), int)  # 0 for a position's first line, and so on.
         for same_position in groups(destination):
             occurrence[same_position] = np.arange(len(same_position))
@@ -231,4 +222,4 @@ class Lines:
                 total[:, destination[rows][distinct]] += piece[:, distinct]
         counts = np.bincount(destination)
         total /= counts.astype(np.float32)[:, None]
-        return Lines(positions, (total,)), np.bincount(destination, variance) / counts**2
+        return Lines(positions, (total,))

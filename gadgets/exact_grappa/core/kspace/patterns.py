@@ -11,12 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_grappa.common.diagnostics import Diagnostic, warning
-from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.pattern_names import LatticeName, parse_pattern_name
-from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Reals, centred
-from exact_grappa.core.kspace.sampling import Sampling, find_support
 
 
 def lattice(shape: tuple[int, int], step_y: int, step_z: int, shift: int = 0) -> Bools:
@@ -116,48 +112,6 @@ def parse_pattern(text: str, shape: tuple[int, int], seed: int = 0) -> Pattern:
     else:
         mask = random(shape, name.acceleration, seed)
     return Pattern(mask, (1, int(np.ceil(name.acceleration))))
-
-
-def _undersampling_warnings(text: str, mask: Bools, full_mask: Bools) -> tuple[Diagnostic, ...]:
-    """Warn if the pattern named `text` dropped fewer lines than its name suggests."""
-    is_2d = len(mask) == 1
-    name = parse_pattern_name(text, is_2d)
-    if is_2d and isinstance(name, LatticeName) and name.step_z > 1:
-        message = f"the scan is 2D, so undersample={text} acts as {name.step_y}x1"
-        return (warning("undersample-2d", message),)
-    if name != LatticeName(step_y=1, step_z=1, shift=0) and mask[full_mask].all():
-        message = f"undersample drops no line: the pattern and acs cover all {mask.sum()}"
-        return (warning("undersample-no-effect", message),)
-    return ()
-
-
-def undersampled_sampling(
-    full: Sampling, settings: Settings
-) -> tuple[Sampling, Bools, tuple[Diagnostic, ...]]:
-    """Choose the lines that a fully sampled scan keeps, as if it had been accelerated.
-
-    Args:
-        full: The sampling as acquired. It is refused if it has missing lines.
-        settings: `undersample` names the pattern, `acs` gives the size of the calibration region,
-            and `support` says whether there is a shutter.
-
-    Returns:
-        The sampling of the kept lines, the (z, y) mask of the ACS among them, and any warnings.
-    """
-    if full.missing.any():
-        raise ExactGrappaError(
-            f"undersample needs a fully sampled scan, and this one has {full.mask.sum()} of its "
-            f"{full.support.sum()} lines; set undersample=off to reconstruct it as it was acquired"
-        )
-    shape = full.mask.shape[0], full.mask.shape[1]
-    acs = acs_mask(shape, *settings.acs, ellipse=False) & full.mask
-    if not acs.any():
-        raise ExactGrappaError("undersample needs the centre of k-space, which this scan lacks")
-    text = settings.undersample if settings.undersample else "full"
-    mask = acs | (parse_pattern(text, shape).mask & full.mask)
-    support = find_support(mask, full.support, settings.support)
-    kept = Sampling(mask, support, full.variance * mask)
-    return kept, acs, _undersampling_warnings(text, mask, full.mask)
 
 
 def _lattice_names(partitions: int, acceleration: int) -> list[str]:

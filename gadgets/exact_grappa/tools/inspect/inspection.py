@@ -1,20 +1,26 @@
-"""What a scan holds, found by the reconstruction's own intake, without fitting anything."""
+"""What a scan holds. It is read along the reconstruction's own path, but nothing is fitted.
 
+Sizes here are in the scanner's order, with the readout first. docs/reference/scans.md describes each
+field, since the JSON of `inspect` has them all.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from exact_grappa.assembly.multiband.separation import Reference
-from exact_grappa.assembly.sorter import Sorter
+from exact_grappa.assembly.collection.collector import Collector
+from exact_grappa.assembly.multiband.separation import SliceReference
+from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake, PendingVolume
-from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics
+from exact_grappa.calibration.fit.fit import preview
+from exact_grappa.calibration.scan_path import ScanPath
+from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
-from exact_grappa.core.grappa.weighting import wanted_homodyne
 from exact_grappa.core.kspace.lattice import pattern_name
 from exact_grappa.core.multiband.slice_grouping import spell_shift
 from exact_grappa.formats.raw.scan_file import open_scan
@@ -24,7 +30,7 @@ from exact_grappa.mrd.prescan import Prescan
 
 @dataclass(frozen=True)
 class Form:
-    """What like volumes share. Sizes are in the scanner's order, the readout first."""
+    """The matrix, sampling, calibration and noise of a volume. Most volumes of a scan share them."""
 
     matrix: tuple[int, ...]
     field_of_view_mm: tuple[float, ...]
@@ -62,7 +68,7 @@ class Epi:
 
 @dataclass
 class Inspection:
-    """As much as was understood. docs/reference/scans.md describes each field."""
+    """As much of a scan as was understood. `problems` lists what would stop its reconstruction."""
 
     encoded_matrix: tuple[int, ...] | None = None
     recon_matrix: tuple[int, ...] | None = None
@@ -79,84 +85,87 @@ class Inspection:
     warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
-    def report(self, diagnostic: Diagnostic) -> None:
-        """Keep a note or a warning."""
-        (self.warnings if diagnostic.is_warning else self.notes).append(str(diagnostic))
 
-    def refuse(self, error: Exception) -> None:
-        """Keep something that would stop the reconstruction."""
-        self.problems.append(describe(error))
-
-
-def _form(pending: PendingVolume, layout: KernelLayout | None) -> Form:
-    volume, sampling = pending.volume, pending.volume.sampling
-    reference = pending.acs if isinstance(pending.acs, Reference) else None
+def _form(chosen: ChosenVolume, layout: KernelLayout | None) -> Form:
+    volume, sampling, acs = chosen.volume, chosen.volume.sampling, chosen.acs
+    reference = acs if isinstance(acs, SliceReference) else None
     return Form(
         matrix=volume.geometry.shape[::-1],
         field_of_view_mm=tuple(round(size, 3) for size in volume.geometry.fov[::-1]),
-        pattern=pattern_name(sampling, volume.flagged),
+        pattern=pattern_name(sampling, volume.embedded_acs_mask),
         acquired_lines=int(sampling.mask.sum()),
         support_lines=int(sampling.support.sum()),
-        support="ellipse" if volume.shutter else "rectangle",
+        support="ellipse" if volume.has_shutter else "rectangle",
         effective_acceleration=sampling.acceleration,
-        calibration=pending.acs.kind,
-        calibration_lines=len(pending.acs.lines.positions),
-        calibration_size=tuple((np.ptp(pending.acs.lines.positions, axis=0)[::-1] + 1).tolist()),
+        calibration=acs.kind,
+        calibration_lines=len(acs.lines.positions),
+        calibration_size=tuple((np.ptp(acs.lines.positions, axis=0)[::-1] + 1).tolist()),
         kernel="x".join(map(str, layout.kernel_size)) if layout and layout.neighbourhoods else None,
-        noise_source=pending.noise.source,
-        noise_samples=pending.noise.samples,
+        noise_source=chosen.noise.source,
+        noise_samples=chosen.noise.samples,
         multiband=len(reference.slices) if reference else 1,
         fov_shift=spell_shift(reference.fov_shift) if reference else None,
     )
 
 
-def _fitted_form(pending: PendingVolume, intake: Intake, found: Inspection) -> Form | None:
-    try:
-        solver, sampling = pending.calibration.solver, pending.volume.sampling
-        layout = solver.layout(sampling)
-        wanted_homodyne(sampling, solver.grid, intake.settings, intake.warn)
-    except ExactGrappaError as error:
-        if intake.volume_count > 1:
-            intake.reject(pending.volume, error)
-            return None
-        found.refuse(error)
-        return _form(pending, None)
-    for each in layout.warnings:
-        intake.warn(each)
-    return _form(pending, layout)
+class _Inspector:
+    """Reads one scan into an `Inspection`."""
 
+    def __init__(self, inspection: Inspection, context: Context) -> None:
+        self._inspection, self._diagnostics = inspection, context.diagnostics
+        self._path = ScanPath(context)
+        self._counter_values: defaultdict[str, set[int]] = defaultdict(set)
+        self._first_train_count = 0
 
-def _epi(sorter: Sorter, shots: int) -> Epi | None:
-    if not (sorter.trains and sorter.readout):
-        return None
-    ramps = sorter.readout.ramps
-    times = (ramps.up, ramps.flat, ramps.down) if ramps else None
-    return Epi(times, shots, sorter.trains.navigator_count, sorter.trains.calibration)
+    def read(self, messages: Iterable[object]) -> None:
+        """Read to the end. After an error, the inspection holds what was seen until then."""
+        try:
+            with working(self._path.settings.threads):
+                for chosen in self._path.chosen_volumes(messages):
+                    self._add(chosen)
+                    del chosen  # A volume must not stay in memory while the next one is read.
+        finally:
+            self._add_totals(self._path.collector)
 
+    def _add(self, chosen: ChosenVolume) -> None:
+        inspection, volume = self._inspection, chosen.volume
+        if volume.kspace.added_phase and not self._first_train_count:
+            self._first_train_count = volume.kspace.added_phase.train_count
+        layout = None
+        try:
+            settings = self._path.settings
+            layout, warnings = preview(volume.kspace, chosen.acs_for_fit, chosen.noise, settings)
+            self._diagnostics.extend(warnings)
+        except ExactGrappaError as error:
+            if not self._path.has_one_volume:
+                self._path.leave_out(chosen, error)
+                return
+            inspection.problems.append(describe(error))
+        form = _form(chosen, layout)
+        inspection.forms[form] = inspection.forms.get(form, 0) + 1
+        inspection.volumes += 1
+        for counter, value in volume.key._asdict().items():
+            self._counter_values[counter].add(value)
+        if (
+            isinstance(chosen.acs, SliceReference)
+            and chosen.acs.slices not in inspection.slice_groups
+        ):
+            inspection.slice_groups.append(chosen.acs.slices)
 
-def _read(found: Inspection, intake: Intake, messages: Iterable[object]) -> None:
-    seen: dict[str, set[int]] = {}
-    shots = 0
-    try:
-        for pending in intake.volumes(messages):
-            shots = shots or (pending.volume.turns.trains if pending.volume.turns else 0)
-            if form := _fitted_form(pending, intake, found):
-                found.forms[form] = found.forms.get(form, 0) + 1
-                found.volumes += 1
-                for name, value in pending.volume.key._asdict().items():
-                    seen.setdefault(name, set()).add(value)
-                if (
-                    isinstance(acs := pending.acs, Reference)
-                    and acs.slices not in found.slice_groups
-                ):
-                    found.slice_groups.append(acs.slices)
-            del pending
-    finally:
-        found.epi = _epi(intake.sorter, shots)
-        found.coils = intake.sorter.coils or None
-        found.noise_lines = intake.sorter.prescan.line_count
-        found.set_aside = dict(sorted(intake.sorter.set_aside.items()))
-        found.counters = {name: len(values) for name, values in seen.items()}
+    def _add_totals(self, collector: Collector) -> None:
+        inspection, readout, trains = self._inspection, collector.filing.readout, collector.trains
+        inspection.coils = collector.filing.admission.coils or None
+        inspection.noise_lines = len(collector.noise.lines)
+        inspection.set_aside = dict(sorted(collector.set_aside.items()))
+        inspection.counters = {name: len(values) for name, values in self._counter_values.items()}
+        if trains and readout:
+            ramps = readout.ramps
+            inspection.epi = Epi(
+                ramps_us=(ramps.up, ramps.flat, ramps.down) if ramps else None,
+                shots=self._first_train_count,
+                navigators=trains.navigator_count,
+                calibration=trains.calibration,
+            )
 
 
 def inspect_scan(
@@ -165,18 +174,26 @@ def inspect_scan(
     noise: Prescan | None = None,
     progress: Progress | None = None,
 ) -> Inspection:
-    """Read a whole scan. What would stop its reconstruction is listed, and not raised."""
-    found = Inspection()
+    """Read a whole scan. What would stop its reconstruction is listed, and not raised.
+
+    Args:
+        path: The raw scan.
+        properties: The settings of `calibrate`, as text.
+        noise: A separate noise measurement.
+        progress: Is told how far the reading has come.
+    """
+    inspection, diagnostics = Inspection(), ScanDiagnostics()
     try:
         with open_scan(path) as scan:
-            for encoding in scan.header.encodings[:1]:
-                found.encoded_matrix = encoding.encoded.matrix[::-1]
-                found.recon_matrix = encoding.recon.matrix[::-1]
-            intake = Intake(Context(scan.header, properties, ScanDiagnostics(found.report), noise))
-            with working(intake.settings.threads):
-                _read(found, intake, counted(scan, progress))
+            if scan.header.encodings:
+                inspection.encoded_matrix = scan.header.encodings[0].encoded.matrix[::-1]
+                inspection.recon_matrix = scan.header.encodings[0].recon.matrix[::-1]
+            context = Context(scan.header, properties, diagnostics, noise)
+            _Inspector(inspection, context).read(counted(scan, progress))
     except UsageError:
         raise
     except (ExactGrappaError, OSError) as error:
-        found.refuse(error)
-    return found
+        inspection.problems.append(describe(error))
+    inspection.notes = [str(note) for note in diagnostics.notes]
+    inspection.warnings = [str(warning) for warning in diagnostics.warnings]
+    return inspection

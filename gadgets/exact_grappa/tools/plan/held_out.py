@@ -101,7 +101,7 @@ class HeldOut:
     """Tries weights on the held-out planes of one survey."""
 
     def __init__(self, survey: Survey, split: Split) -> None:
-        acs, shape = survey.calibration.acs, survey.support.shape
+        acs, shape = survey.calibration.block, survey.support.shape
         self._acs, self._split = acs.mask, split
         covariance = _acs_noise(acs, survey.covariance * survey.line_variance)
         data = acs.data[split.tried].reshape(len(split.tried), acs.mask.size, -1)

@@ -50,7 +50,7 @@ def as_lines(plan: Plan, order: str, everything: bool) -> Iterator[str]:
     """
     survey = plan.survey
     matrix = " x ".join(str(size) for size in reversed(survey.grid.shape))
-    acs_z, acs_y = survey.calibration.acs.mask.shape
+    acs_z, acs_y = survey.calibration.block.mask.shape
     yield (
         f"R = {plan.acceleration:g} at {matrix}, {survey.coils} coils, "
         f"{acs_y} x {acs_z} calibration lines, noise from {survey.noise_source}"
@@ -140,7 +140,7 @@ def as_json(plan: Plan) -> dict[str, object]:
         "acceleration": plan.acceleration,
         "matrix": survey.grid.shape[::-1],
         "coils": survey.coils,
-        "calibration": survey.calibration.acs.mask.shape[::-1],
+        "calibration": survey.calibration.block.mask.shape[::-1],
         "noise_source": survey.noise_source,
         "winner": _json_record(plan.winner) | {"mask": mask_rows},
         "winner_with_auto": _json_record(plan.with_auto),

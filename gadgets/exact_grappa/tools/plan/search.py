@@ -13,8 +13,6 @@ from exact_grappa.common.settings import DEFAULT_REGULARIZATION, parse_settings
 from exact_grappa.common.threads import Progress
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
-from exact_grappa.core.grappa.fitting.weights import fit_links
-from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.patterns import patterns_for
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
@@ -85,7 +83,7 @@ def _signature(layout: KernelLayout) -> tuple[int, frozenset[bytes]]:
 
 def _other_kernels(
     trials: Trials, pattern: str, auto: KernelLayout, coils: int
-) -> Iterator[tuple[Kernel, KernelLayout]]:
+) -> Iterator[Kernel]:
     """Yield a longer window than `auto`'s, and the next wider one, if they fit and are quick."""
     x, y, z = auto.kernel_size
     wider = [(x, y + more, z + more if z > 1 else 1) for more in range(2, 10, 2)]
@@ -95,20 +93,20 @@ def _other_kernels(
                 layout = trials.layout(pattern, kernel)
             except ExactGrappaError:
                 break
-            unknowns = [len(each.offsets) * kernel[0] * coils for each in layout.neighbourhoods]
+            unknowns = layout.unknowns(coils)
             if layout.warnings or sum(count**3 for count in unknowns) > _MOST_SOLVE_WORK:
                 break
             if _signature(layout) != _signature(auto):
-                yield kernel, layout
+                yield kernel
                 break
 
 
 def _regularizations(
-    trials: Trials, pattern: str, kernel: Kernel, layout: KernelLayout, leader: Candidate | None
+    trials: Trials, pattern: str, kernel: Kernel, leader: Candidate | None
 ) -> list[Candidate]:
     """Walk up or down by decades from the leader's, for as long as the cost falls."""
     start = _REGULARIZATIONS.index(leader.regularization if leader else _FIRST_REGULARIZATION)
-    best = trials.run(pattern, kernel, layout, _REGULARIZATIONS[start])
+    best = trials.run(pattern, kernel, _REGULARIZATIONS[start])
     tried = [best]
     directions = [_REGULARIZATIONS[start + 1 :], _REGULARIZATIONS[:start][::-1]]
     if leader and best.cost > _HOPELESS * leader.cost:
@@ -116,7 +114,7 @@ def _regularizations(
         directions = [directions[best.cost**2 > 2 * NOISE_PRICE * best.noise**2]]
     for steps in directions:
         for regularization in steps:
-            tried.append(trials.run(pattern, kernel, layout, regularization))
+            tried.append(trials.run(pattern, kernel, regularization))
             if not tried[-1].cost < _WORTHWHILE * best.cost:
                 break
             best = tried[-1]
@@ -140,15 +138,15 @@ def _search(
         progress("patterns", done, len(layouts))
         if regularization is None:
             leader = min(tried, key=lambda candidate: candidate.cost, default=None)
-            tried += _regularizations(trials, pattern, kernel, layouts[pattern], leader)
+            tried += _regularizations(trials, pattern, kernel, leader)
         else:
-            tried.append(trials.run(pattern, kernel, layouts[pattern], regularization))
+            tried.append(trials.run(pattern, kernel, regularization))
     progress("patterns", len(layouts), len(layouts))
     ranked = _round(trials, tried).best_of_each_pattern()
     contenders = [c for c in ranked if not kernel and c.cost <= _CONTENDING * ranked[0].cost]
     for done, best in enumerate(contenders, 1):
         for other in _other_kernels(trials, best.pattern, layouts[best.pattern], coils):
-            tried.append(trials.run(best.pattern, *other, best.regularization))
+            tried.append(trials.run(best.pattern, other, best.regularization))
         progress("kernels", done, len(contenders))
     return tried
 
@@ -174,17 +172,13 @@ def _layouts(
     return layouts, refused
 
 
-def _exact(
-    trials: Trials, best: Candidate, layout: KernelLayout
-) -> tuple[Candidate, Maps, list[Diagnostic]]:
-    """Fit a candidate as `replay` would."""
-    survey, rings = trials.survey, trials.rings(best.pattern, layout, best.regularization)
-    acs, prewhitening = survey.calibration.acs, survey.calibration.prewhitening
-    links, warnings = fit_links(layout, acs, prewhitening, rings)
-    sampling = survey.sampling(best.pattern)
-    maps = exact_maps(Model(survey.grid, sampling, links, survey.covariance, survey.combination))
+def _exact(trials: Trials, best: Candidate) -> tuple[Candidate, Maps, list[Diagnostic]]:
+    """Fit a candidate as `replay` would: on all of the ACS, and with maps for every voxel."""
+    survey, settings = trials.survey, trials.settings(best.kernel, best.regularization)
+    fitted = survey.fit(best.pattern, settings, survey.planned_calibration())
+    maps = exact_maps(fitted.model)
     g, noise = figures(maps, survey.inside, survey.signal)
-    return replace(best, g=g, noise=noise), maps, [*layout.warnings, *warnings]
+    return replace(best, g=g, noise=noise), maps, list(fitted.weights.warnings)
 
 
 def check_acceleration(acceleration: float) -> None:
@@ -207,7 +201,7 @@ def make_plan(
         regularization = "auto"
     matrix = np.array(survey.support.shape)
     ample = _AMPLE_ACS[2 if len(survey.support) > 1 else 1]
-    if thin := (survey.calibration.acs.mask.shape < np.minimum(ample, matrix // 2)).any():
+    if thin := (survey.calibration.block.mask.shape < np.minimum(ample, matrix // 2)).any():
         # A search would trust the held-out error.
         regularization = DEFAULT_REGULARIZATION if regularization is None else regularization
         warnings.append(
@@ -230,16 +224,14 @@ def make_plan(
         finalists, retried = rounds[0].best_of_each_pattern()[:_FINALISTS], []
         for done, each in enumerate(finalists, 1):
             if each.cost <= _CONTENDING * finalists[0].cost:
-                layout = final.layout(each.pattern, each.kernel)
-                retried.append(final.run(each.pattern, each.kernel, layout, each.regularization))
+                retried.append(final.run(each.pattern, each.kernel, each.regularization))
             tell("all coils", done, len(finalists))
         rounds.append(_round(final, retried))
     best = rounds[-1].candidates[0]
-    layout = final.layout(best.pattern, best.kernel)
-    winner, maps, own = _exact(final, best, layout)
+    winner, maps, own = _exact(final, best)
     with_auto = winner
     if regularization != "auto":
-        with_auto, *_ = _exact(final, final.run(best.pattern, best.kernel, layout, "auto"), layout)
+        with_auto, *_ = _exact(final, final.run(best.pattern, best.kernel, "auto"))
     # The held-out error is too rough to overrule the default by a little, or with a thin ACS.
     keep = given or (not thin and with_auto.cost > _CONTENDING * winner.cost)
     recommended = winner if keep else with_auto

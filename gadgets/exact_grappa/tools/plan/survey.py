@@ -8,17 +8,21 @@ from itertools import chain
 import ismrmrd
 import numpy as np
 
-from exact_grappa.calibration.calibration import Calibration
+from exact_grappa.assembly.multiband.factor import multiband_factor
+from exact_grappa.assembly.volume import SampledKspace
+from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake, PendingVolume
+from exact_grappa.calibration.fit.fit import Fit, fit
+from exact_grappa.calibration.fit.prepared_acs import Acs, PreparedAcs
+from exact_grappa.calibration.fit.slice_calibration import SliceCalibration
+from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Complexes, Ints
-from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.fitting.regularization import NoiseShares
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
-from exact_grappa.core.kspace.acs import central_box
+from exact_grappa.core.kspace.acs import AcsBlock, central_box
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.patterns import parse_pattern
@@ -39,7 +43,8 @@ _USUAL_ACS = 24
 class Survey:
     """The first volume of a scan, as the basis of a plan."""
 
-    calibration: Calibration
+    calibration: SliceCalibration
+    """The ACS and the coil combination of the scan."""
     covariance: Complexes
     """(coil, coil), after compression."""
     noise_source: str
@@ -56,7 +61,6 @@ class Survey:
     """(z, y): the ACS that a planned scan's image gets as well."""
     lines: Lines
     """The scan's own, after compression."""
-    combination: Combination
     inside: Bools
     """(z, y, x): the object."""
     signal: float
@@ -76,12 +80,16 @@ class Survey:
         mask = self.lines.mask(self.support.shape)
         return Sampling(mask, mask, mask * self.line_variance)
 
+    @property
+    def _on_own_channels(self) -> PreparedAcs:
+        """The prepared ACS, for lines and noise that are compressed already."""
+        return replace(self.calibration.prepared, compression=None)
+
     @cached_property
     def shares(self) -> NoiseShares:
         """What `regularization=auto` would find in a planned scan."""
-        acs, prewhitening = self.calibration.acs, self.calibration.prewhitening
-        level = self.covariance.diagonal().real.mean()
-        shares = NoiseShares.measure(self.lines, self._as_acquired(), acs, prewhitening, level)
+        prepared, noise = self._on_own_channels, Noise(self.covariance)
+        shares = prepared.measure_noise_shares(self.lines, self._as_acquired(), noise)
         if shares.radii[-1] >= max(self.support.shape) / 4:
             return shares
         further = 2.0 ** np.arange(1, 7)
@@ -93,21 +101,33 @@ class Survey:
 
     def compressed(self, coils: int) -> "Survey":
         """Return the survey on fewer, virtual coils."""
-        lines, settings = self.calibration.acs.lines(), Settings(virtual_coils=coils)
-        calibration = Calibration.of(lines, self.covariance, self.grid, settings, lambda _: None)
-        own = self.lines.mixed(calibration.compression)
-        model = calibration.model(self._as_acquired(), Noise(self.covariance), own, holds_acs=False)
+        kspace = SampledKspace(self.lines, self._as_acquired(), self.grid)
+        acs = Acs((self.calibration.block.lines(),))
+        fitted = fit(kspace, acs, Noise(self.covariance), Settings(virtual_coils=coils))
         return replace(
             self,
-            calibration=calibration,
-            covariance=model.covariance,
-            lines=own,
-            combination=model.combination,
+            calibration=fitted.calibration,
+            covariance=fitted.model.covariance,
+            lines=fitted.lines_for_model(kspace),
         )
+
+    def planned_calibration(self) -> SliceCalibration:
+        """Return the calibration that a planned scan would have, on the survey's channels."""
+        prepared = replace(self._on_own_channels, noise_shares=self.shares)
+        return replace(self.calibration, prepared=prepared)
+
+    def fit(self, pattern: str, settings: Settings, calibration: SliceCalibration) -> Fit:
+        """Fit a planned scan, given its `planned_calibration` or a cheaper variant of that."""
+        # With a calibration at hand, the fit does not look at the lines themselves.
+        kspace = SampledKspace(self.lines, self.sampling(pattern), calibration.grid)
+        return fit(kspace, calibration.acs, Noise(self.covariance), settings, earlier=calibration)
 
     def sampled(self, grid: Grid, planes: Ints) -> tuple[Complexes, Bools]:
         """Return m, (plane, z, y, coil), and the object, (plane, z, y), on another y-z grid."""
-        slabs = (self.combination.slab(grid, slice(plane, plane + 1)) for plane in planes.tolist())
+        slabs = (
+            self.calibration.combination.slab(grid, slice(plane, plane + 1))
+            for plane in planes.tolist()
+        )
         vectors = np.concatenate([slab.vectors() for slab in slabs]).swapaxes(1, 2)
         z, y = _nearest(grid.z, self.grid.z), _nearest(grid.y, self.grid.y)
         inside = np.pad(self.inside[..., planes], ((1, 1), (1, 1), (0, 0)))[np.ix_(z + 1, y + 1)]
@@ -129,7 +149,7 @@ def _with_imaging_lines(messages: Iterable[object]) -> Iterator[object]:
         if (
             not isinstance(message, ismrmrd.Acquisition)
             or message.flags & flags.NOISE
-            or flags.set_aside_as(message.flags)
+            or message.flags & flags.NOT_IMAGE_DATA
         ):
             yield message
         elif message.flags & both == flags.CALIBRATION_ONLY and len(held) < _MOST_HELD_LINES:
@@ -142,14 +162,14 @@ def _with_imaging_lines(messages: Iterable[object]) -> Iterator[object]:
         yield line
 
 
-def _acs_lines(pending: PendingVolume, size: tuple[int, int] | None) -> Lines:
+def _acs_lines(chosen: ChosenVolume, size: tuple[int, int] | None) -> Lines:
     """Return the ACS, cut to a central (y, z) size if one is wanted."""
-    lines = pending.acs.lines
+    lines = chosen.acs.lines
     have = np.ptp(lines.positions, axis=0) + 1
     if size is None:
         if (
-            pending.acs.kind != "centre"
-            or len(lines.positions) < pending.volume.sampling.mask.size / 2
+            chosen.acs.kind != "centre"
+            or len(lines.positions) < chosen.volume.sampling.mask.size / 2
         ):
             return lines
         wanted = np.minimum(np.maximum(have // 2, 1), _USUAL_ACS)
@@ -176,46 +196,52 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
             "plan does not take EPI, whose patterns also change its distortion and echo time; "
             "plan from a Cartesian scan with the same coils and field of view"
         )
-    intake = Intake(context)
-    if intake.multiband > 1:
+    path = ScanPath(context)
+    if multiband_factor(context.header, path.settings) > 1:
         raise ExactGrappaError(
             "plan does not take simultaneous multi-slice scans; plan from a single-band scan with "
             "the same coils and field of view"
         )
-    if intake.settings.combine == "sos":
+    if path.settings.combine == "sos":
         raise UsageError("with combine=sos, g depends on the image; plan with combine=walsh")
-    if intake.settings.weights_lines:
+    if path.settings.weights_lines:
         raise UsageError(
             "plan takes neither filter nor partial_fourier=homodyne, since it ranks patterns by "
             "their detail too; plan without them"
         )
-    pending = next(intake.volumes(_with_imaging_lines(messages)), None)
-    if pending is None:
+    chosen = next(path.chosen_volumes(_with_imaging_lines(messages)), None)
+    if chosen is None:
         raise ExactGrappaError("the scan has no volume to plan from")
     volume, grid, shape = (
-        pending.volume,
-        pending.volume.geometry.grid,
-        pending.volume.sampling.mask.shape,
+        chosen.volume,
+        chosen.volume.geometry.grid,
+        chosen.volume.sampling.mask.shape,
     )
     if volume.lines.coils == 1:
         raise ExactGrappaError("a single coil allows no acceleration")
-    lines = _acs_lines(pending, size)
-    settings = replace(intake.settings, kernel=None)  # A given kernel is for the planned scans.
-    calibration = Calibration.of(lines, pending.noise.covariance, grid, settings, intake.warn)
-    acs = calibration.acs.mask
+    lines = _acs_lines(chosen, size)
+    settings = replace(path.settings, kernel=None)  # A given kernel is for the planned scans.
+    block = AcsBlock.from_lines(lines)
+    acs = block.mask
     if (np.array(acs.shape) > shape).any():
         raise ExactGrappaError("the calibration region is larger than the image's matrix")
     corner = np.array(shape) // 2 - np.array(acs.shape) // 2
-    placed = calibration.acs.lines().moved(corner).mask(shape)
+    placed = block.lines().moved(corner).mask(shape)
 
-    own, sampling = volume.lines.mixed(calibration.compression), volume.sampling
+    sampling = volume.sampling
     support = sampling.support
-    if len(own.positions) <= len(pending.acs.lines.positions) and pending.acs.kind != "separate":
+    if (
+        len(volume.lines.positions) <= len(chosen.acs.lines.positions)
+        and chosen.acs.kind != "separate"
+    ):
         # Calibration lines alone: the limits may be theirs, and nothing is there to fill.
-        support = support if sampling.mask.mean() > 0.5 else volume.geometry.band()
+        support = support if sampling.mask.mean() > 0.5 else volume.geometry.resolved_lines()
         sampling = replace(sampling, support=sampling.mask)
-    embedded = pending.acs.kind in ("embedded", "centre")
-    model = calibration.model(sampling, pending.noise, own, embedded)
+    embedded = chosen.acs.kind in ("embedded", "centre")
+    kspace = replace(volume.kspace, sampling=sampling)
+    fitted = fit(kspace, Acs((lines,)), chosen.noise, settings, holds_acs=embedded)
+    context.diagnostics.extend(fitted.warnings)
+    model, own = fitted.model, fitted.lines_for_model(kspace)
     image = reconstruct_image(model, own, magnitude=True)
     inside = inside_object(image, exact_maps(model).noise)
     if inside.any(axis=(0, 1)).sum() < _FEWEST_PLANES:
@@ -223,9 +249,9 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
     fov_z, fov_y, _ = volume.geometry.fov
     z, y = fov_z * grid.z.padded / grid.z.size, fov_y * grid.y.padded / grid.y.size
     return Survey(
-        calibration,
+        fitted.calibration,
         model.covariance,
-        pending.noise.source,
+        chosen.noise.source,
         float(np.median(sampling.variance[sampling.mask])),
         grid,
         (y / z, 1) if z and y and shape[0] > 1 else (1, 1),
@@ -233,7 +259,6 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
         corner,
         placed & embedded,
         own,
-        model.combination,
         inside,
         float(np.sqrt(np.mean(image[inside].astype(float) ** 2))),
     )

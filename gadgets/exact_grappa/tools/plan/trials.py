@@ -1,18 +1,16 @@
 """One candidate of a plan: fitted on part of the ACS, and tried on the rest."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
-from exact_grappa.core.grappa.fitting.kernel import find_layout
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
-from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE, Regularization
-from exact_grappa.core.grappa.fitting.weights import fit_links
-from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
@@ -84,7 +82,7 @@ class Trials:
         self.survey, split = survey, Split.of(survey.inside)
         # Compression keeps the signal, so it raises the mean eigenvalue that the weight refers to.
         self._regularization_scale = survey.coils / coils
-        self._training = split.training(survey.calibration.acs)
+        self._training = split.training(survey.calibration.block)
         self._held_out = HeldOut(survey, split)
         self._grid = _coarse_grid(survey.grid, len(split.fitted))
         vectors, inside = survey.sampled(
@@ -95,26 +93,25 @@ class Trials:
 
     def layout(self, pattern: str, kernel: Kernel) -> KernelLayout:
         """Return the sources that the scan itself would get."""
-        survey, calibration = self.survey, self.survey.calibration
-        acs, channels = calibration.acs.mask, calibration.prewhitening.channels
-        return find_layout(survey.sampling(pattern), acs, survey.grid.planes, channels, kernel)
+        return self.survey.calibration.prepared.layout(self.survey.sampling(pattern), kernel)
 
-    def rings(self, pattern: str, layout: KernelLayout, weight: Weight) -> Regularization:
-        """Return the regularization that the scan itself would get."""
-        if weight != "auto":
-            return Regularization((weight * self._regularization_scale,))
-        unknowns = layout.unknowns(self.survey.calibration.prewhitening.channels)
-        return self.survey.shares.for_mask(self.survey.sampling(pattern), unknowns)
+    def settings(self, kernel: Kernel, weight: Weight) -> Settings:
+        """Return the settings that a candidate stands for, on the survey's channels."""
+        scaled = None if weight == "auto" else weight * self._regularization_scale
+        return Settings(kernel=kernel, regularization=scaled)
 
-    def run(
-        self, pattern: str, kernel: Kernel, layout: KernelLayout, regularization: Weight
-    ) -> Candidate:
+    def run(self, pattern: str, kernel: Kernel, regularization: Weight) -> Candidate:
         """Return the figures of one candidate."""
-        survey, sampling = self.survey, self.survey.sampling(pattern)
-        rings = self.rings(pattern, layout, regularization)
-        links, _ = fit_links(layout, self._training, survey.calibration.prewhitening, rings)
-        aliasing, detail = self._held_out.trial(sampling, layout, links)
-        model = Model(self._grid, sampling, links, survey.covariance, self._combination)
+        survey, planned = self.survey, self.survey.planned_calibration()
+        on_training_planes = replace(
+            planned,
+            prepared=replace(planned.prepared, blocks=(self._training,)),
+            grid=self._grid,
+            combination=self._combination,
+        )
+        fitted = survey.fit(pattern, self.settings(kernel, regularization), on_training_planes)
+        model, layout, sampling = fitted.model, fitted.weights.layout, fitted.model.sampling
+        aliasing, detail = self._held_out.trial(sampling, layout, model.links)
         return Candidate(
             pattern,
             kernel,

@@ -6,17 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.intake import Intake, PendingVolume
+from exact_grappa.calibration.fit.fit import preview
+from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
 from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import ratio
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.propagation.bias import as_known
 from exact_grappa.core.propagation.linear import Maps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.core.propagation.sos import linearized
-from exact_grappa.gadgets.calibrate import fit_volume
-from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.tools.verify.agreement import Agreement, Finding
 from exact_grappa.tools.verify.replicas import noise_at_unit_g, replica_tally
 
@@ -25,61 +26,69 @@ _ROUNDING = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class FittedVolume:
-    """A fitted volume, and what it was fitted from."""
+class ExaminedVolume:
+    """A volume whose maps are checked.
 
-    pending: PendingVolume
-    intake: Intake
-    context: Context
-    number: int
-    """Counts the scan's volumes from 1."""
-    volume: CalibratedVolume
+    Attributes:
+        fitted: The volume with its model, just as the chain makes it.
+        settings: The settings that it was fitted with.
+    """
 
-    @classmethod
-    def of(
-        cls, pending: PendingVolume, intake: Intake, context: Context, number: int
-    ) -> "FittedVolume":
-        """Fit a pending volume."""
-        return cls(pending, intake, context, number, fit_volume(pending, intake, number, context))
+    fitted: FittedVolume
+    settings: Settings
+
+    @property
+    def model(self) -> Model:
+        """Its weights, coil combination and noise."""
+        return self.fitted.fit.model
 
     @cached_property
     def maps(self) -> Maps:
         """The maps that replicas must match. They share the covariance, so it is taken as known."""
-        return exact_maps(as_known(self.volume.model), self.volume.lines)
+        return exact_maps(as_known(self.model), self.fitted.lines)
 
     @property
     def linear_model(self) -> Model:
-        """The reconstruction that the maps describe."""
-        return linearized(self.volume.model, self.volume.lines).before_homodyne()
+        """The linear reconstruction that the maps describe."""
+        return linearized(self.model, self.fitted.lines).before_homodyne()
+
+
+Watcher = Callable[[ChosenVolume, Callable[[], ExaminedVolume]], None]
+"""Is shown a volume before its fit, together with a function that fits it."""
 
 
 def find_volume(
-    messages: Iterable[object],
-    context: Context,
-    number: int,
-    watch: Callable[[PendingVolume, Callable[[], FittedVolume]], None] | None = None,
-) -> tuple[FittedVolume, int]:
-    """Return the volume of that number, and the number of volumes.
+    messages: Iterable[object], context: Context, number: int, watch: Watcher | None = None
+) -> tuple[ExaminedVolume, int]:
+    """Read a scan, and return one of its volumes and the number of volumes.
 
-    Volumes are counted as in the chain's output, without those that cannot be made.
-    `watch` is given that volume and each later one, with a function that fits it.
+    Args:
+        messages: The acquisitions of the scan.
+        context: Its header and settings.
+        number: The volume that is wanted. Volumes are counted from 1 as in the chain's output, so
+            without those that cannot be made.
+        watch: Is shown that volume, and each later one.
     """
-    intake, fitted, count = Intake(context), None, 0
-    for pending in intake.volumes(messages):
+    path, examined, count = ScanPath(context), None, 0
+
+    def examine(chosen: ChosenVolume) -> ExaminedVolume:
+        return ExaminedVolume(path.fit(chosen), path.settings)
+
+    for chosen in path.chosen_volumes(messages):
         try:
-            if count < number:  # An earlier volume may fix the combination.
-                fitted = FittedVolume.of(pending, intake, context, count + 1)
+            if count < number:  # An earlier volume may fix the combination, so it is fitted too.
+                examined = examine(chosen)
             else:
-                pending.calibration.solver.layout(pending.volume.sampling)
+                preview(chosen.volume.kspace, chosen.acs_for_fit, chosen.noise, path.settings)
         except ExactGrappaError as error:
-            intake.reject(pending.volume, error)
+            path.leave_out(chosen, error)
             continue
         count += 1
         if count >= number and watch:
-            watch(pending, partial(FittedVolume.of, pending, intake, context, count))
-    if fitted is None or count < number:
+            watch(chosen, partial(examine, chosen))
+    if examined is None or count < number:
         raise ExactGrappaError(f"there is no volume {number}; the scan has {count}")
-    return fitted, count
+    return examined, count
 
 
 def against_replicas(model: Model, maps: Maps, count: int, seed: int) -> Agreement:

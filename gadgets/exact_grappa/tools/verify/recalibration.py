@@ -12,17 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exact_grappa.assembly.multiband.separation import Reference
-from exact_grappa.calibration.calibration import Calibration
-from exact_grappa.calibration.solver import Solver
-from exact_grappa.calibration.weighting import filtered_lines
+from exact_grappa.calibration.fit.fit import Fit, fit
 from exact_grappa.core.arrays import Bools, Reals, ratio
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.multiband.slice_group import SliceGroup
-from exact_grappa.gadgets.calibrate import fit_volume
 from exact_grappa.tools.foreground import inside_object
-from exact_grappa.tools.verify.fitted_volume import FittedVolume
+from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
 from exact_grappa.tools.verify.replicas import each_replica, noise_lines, within_memory
 
 _COPIES = 8
@@ -50,79 +45,79 @@ def _plus(lines: Lines, noise: Lines) -> Lines:
 
 
 class Refitter:
-    """Adds noise to a volume and to its ACS."""
+    """Adds noise to a volume and to its ACS, and fits them again."""
 
-    def __init__(self, fitted: FittedVolume, seed: int = 0) -> None:
-        self._fitted, self._pending = fitted, fitted.pending
-        lines = self._pending.volume.lines
-        self._variance = self._pending.volume.sampling.variance[tuple(lines.positions.T)]
+    def __init__(self, examined: ExaminedVolume, seed: int = 0) -> None:
+        self._examined, self._chosen = examined, examined.fitted.chosen
+        lines = self._chosen.volume.lines
+        self._variance = self._chosen.volume.sampling.variance[tuple(lines.positions.T)]
         # Calibration lines are placed only up to a shift, so their samples identify them.
-        rows = {fingerprint: row for row, fingerprint in enumerate(_fingerprints(lines))}
-        own = _fingerprints(self._pending.acs.lines)
-        self._rows = np.array([rows.get(fingerprint, -1) for fingerprint in own])
-        correlation = fitted.volume.model.correlation
-        self._root = correlation and correlation.root()
-        self._once_more = self._noisy(lines, self._variance, np.random.default_rng([seed, 1]))
+        row_of = {fingerprint: row for row, fingerprint in enumerate(_fingerprints(lines))}
+        acs_fingerprints = _fingerprints(self._chosen.acs.lines)
+        self._rows_of_acs = np.array([row_of.get(each, -1) for each in acs_fingerprints])
+        """For each calibration line, its row among the volume's lines, or -1."""
+        correlation = examined.model.correlation
+        self._correlation_root = correlation.root() if correlation else None
+        self._scan_plus_n = self._noisy(lines, self._variance, np.random.default_rng([seed, 1]))
 
     def _noisy(self, lines: Lines, variance: Reals, rng: np.random.Generator) -> Lines:
-        covariance, profile = (
-            self._pending.noise.covariance,
-            self._fitted.volume.model.acquired_variance,
+        profile, covariance = self._examined.model.acquired_variance, self._chosen.noise.covariance
+        noise = noise_lines(
+            lines.positions, variance, profile, covariance, rng, self._correlation_root
         )
-        noise = noise_lines(lines.positions, variance, profile, covariance, rng, self._root)
         return _plus(lines, noise)
 
+    def _noisy_acs(self, lines: Lines, rng: np.random.Generator) -> Lines:
+        return self._noisy(lines, np.full(len(lines.positions), self._variance.max()), rng)
+
     def noisy_lines(self, rng: np.random.Generator) -> tuple[Lines, Lines]:
-        """Return the volume's lines and the ACS. Lines in both get the same noise."""
-        source, shared = self._pending.acs.lines, self._rows >= 0
-        lines = self._noisy(self._pending.volume.lines, self._variance, rng)
-        acs = self._noisy(source, np.full(len(shared), self._variance.max()), rng)
-        acs.pieces[0][:, shared] = lines.pieces[0][:, self._rows[shared]]
+        """Return the volume's lines and its ACS with new noise. Lines in both get the same noise."""
+        lines = self._noisy(self._chosen.volume.lines, self._variance, rng)
+        acs, is_shared = self._noisy_acs(self._chosen.acs.lines, rng), self._rows_of_acs >= 0
+        acs.pieces[0][:, is_shared] = lines.pieces[0][:, self._rows_of_acs[is_shared]]
         return lines, acs
 
-    def _noisy_group(self, acs: Lines, rng: np.random.Generator) -> SliceGroup:
-        """Return the slice's noisy `acs`, with the references of those excited at the same time."""
-        if not isinstance(reference := self._pending.acs, Reference):
-            return SliceGroup((acs,))
-        variance = np.full(len(acs.positions), self._variance.max())
-        references = (
-            acs if member == reference.member else self._noisy(lines, variance, rng)
-            for member, lines in enumerate(reference.group.references)
+    def _refit(self, lines: Lines, own_acs: Lines, rng: np.random.Generator) -> Fit:
+        """Fit noisy lines. The references of any slices excited with this one get noise too."""
+        chosen, acs = self._chosen, self._chosen.acs_for_fit
+        references = tuple(
+            own_acs if member == acs.member else self._noisy_acs(reference, rng)
+            for member, reference in enumerate(acs.references)
         )
-        return replace(reference.group, references=tuple(references))
+        return fit(
+            replace(chosen.volume.kspace, lines=lines),
+            replace(acs, references=references),
+            chosen.noise,
+            self._examined.settings,
+            holds_acs=chosen.holds_acs,
+            earlier=self._examined.fitted.fit.calibration,
+        )
 
     def replica(self, rng: np.random.Generator) -> tuple[Reals, Reals]:
-        """Refit, and return three magnitudes and a sample of the variance at fixed weights.
+        """Refit on one replica, and apply the new model.
 
-        The magnitudes, (3, z, y, x), are of the replica, of the scan, and of the scan plus n.
+        Returns:
+            The magnitudes of the replica, of the scan, and of the scan plus n, (3, z, y, x); and a
+            sample of the magnitude's variance with the new model held fixed, (z, y, x).
         """
-        pending, intake = self._pending, self._fitted.intake
         lines, acs = self.noisy_lines(rng)
-        grid, settings = pending.volume.geometry.grid, intake.settings
-        group, member = self._noisy_group(acs, rng), pending.calibration.member
-        solver = Solver(group, pending.noise.covariance, grid, settings, lambda _: None)
-        calibration = Calibration(solver, member, pending.calibration)
-        noisy = replace(
-            pending, volume=replace(pending.volume, lines=lines), calibration=calibration
-        )
-        volume = fit_volume(noisy, intake, self._fitted.number, self._fitted.context)
+        refit, scan = self._refit(lines, acs, rng), self._chosen.volume.kspace
 
         def magnitude(samples: Lines) -> Reals:
-            ready = filtered_lines(samples.mixed(calibration.compression), volume.model, pending)
-            return reconstruct_image(volume.model, ready, magnitude=True).astype(float)
+            ready = refit.lines_for_model(replace(scan, lines=samples))
+            return reconstruct_image(refit.model, ready, magnitude=True).astype(float)
 
-        scan = pending.volume.lines
-        first, second = (magnitude(self._noisy(scan, self._variance, rng)) for _ in range(2))
-        magnitudes = np.array([magnitude(each) for each in (lines, scan, self._once_more)])
+        first, second = (magnitude(self._noisy(scan.lines, self._variance, rng)) for _ in range(2))
+        magnitudes = np.array([magnitude(each) for each in (lines, scan.lines, self._scan_plus_n)])
         return magnitudes, (first - second) ** 2 / 2
 
 
-def added_by_refitting(fitted: FittedVolume, count: int, seed: int) -> AddedNoise:
+def added_by_refitting(fitted: ExaminedVolume, count: int, seed: int) -> AddedNoise:
     """Refit the compression, the weights and the combination on each of `count` replicas."""
-    image = reconstruct_image(fitted.volume.model, fitted.volume.lines, magnitude=True)
+    image = reconstruct_image(fitted.model, fitted.fitted.lines, magnitude=True)
     total, squares = np.zeros((2, 3, *image.shape))
     fixed, replica = np.zeros(image.shape), Refitter(fitted, seed).replica
-    samples = sum(piece.nbytes for piece in fitted.pending.volume.lines.pieces)
+    samples = sum(piece.nbytes for piece in fitted.fitted.chosen.volume.lines.pieces)
     with within_memory(_COPIES * (samples + fixed.nbytes)):
         for magnitudes, variance in each_replica("refitting", replica, count, seed):
             total += magnitudes - image

@@ -11,16 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from exact_grappa.assembly.volume import VolumeKey
-from exact_grappa.calibration.intake import PendingVolume
-from exact_grappa.calibration.weighting import filtered_lines
+from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.common.limits import check_limit
+from exact_grappa.common.limits import DEFAULT_BUFFER_BYTES, check_limit
 from exact_grappa.core.arrays import Complexes, Reals, ratio
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.tools.verify.agreement import Agreement, FinitePrescan, Tally
-from exact_grappa.tools.verify.fitted_volume import FittedVolume
+from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
 
 LEAST_REPETITIONS = 6
 _CENTRAL_LINES = 16
@@ -43,12 +42,12 @@ class RepetitionCheck:
 class _Series:
     """Repetitions with one sampling, all reconstructed by the model of the first."""
 
-    def __init__(self, fitted: FittedVolume) -> None:
+    def __init__(self, fitted: ExaminedVolume) -> None:
         self.fitted, self.model = fitted, fitted.linear_model
         self.times: list[int] = []
         self.images: list[Complexes] = []
         self._echoes: list[complex] = []
-        lines = fitted.volume.lines
+        lines = fitted.fitted.lines
         energy = np.concatenate(
             [np.linalg.norm(p.astype(complex), axis=(0, 2)) for p in lines.pieces]
         )
@@ -61,10 +60,9 @@ class _Series:
         central = lines.within(self._central)
         return central.slab(slice(None))[:, np.lexsort(central.positions.T)].astype(complex)
 
-    def add(self, pending: PendingVolume) -> None:
-        lines = pending.volume.lines.mixed(self.model.compression)
-        lines = filtered_lines(lines, self.model, pending)
-        self.times.append(pending.volume.key.repetition)
+    def add(self, chosen: ChosenVolume) -> None:
+        lines = self.fitted.fitted.fit.lines_for_model(chosen.volume.kspace)
+        self.times.append(chosen.volume.key.repetition)
         self.images.append(reconstruct_image(self.model, lines))
         self._echoes.append(complex(np.vdot(self._first, self._centre(lines))))
 
@@ -83,9 +81,9 @@ class Repetitions:
         self._key: VolumeKey | None = None
         self._series: list[_Series] = []
 
-    def watch(self, pending: PendingVolume, fit: Callable[[], FittedVolume]) -> None:
+    def watch(self, chosen: ChosenVolume, fit: Callable[[], ExaminedVolume]) -> None:
         """Take a volume, if it is such a repetition."""
-        key, sampling = pending.volume.key._replace(repetition=0), pending.volume.sampling
+        key, sampling = chosen.volume.key._replace(repetition=0), chosen.volume.sampling
         self._key = self._key or key
         if key != self._key:
             return
@@ -96,12 +94,12 @@ class Repetitions:
             if len(self._series) == _MOST_MASKS:
                 return
             self._series.append(series := _Series(fit()))
-            if not pending.reused or not series.fitted.volume.model.combination.linear:
+            if not chosen.reuses_acs or not series.fitted.model.combination.linear:
                 return  # A model is not independent of the noise that it was made from.
-        if pending.volume.key.repetition not in series.times:
-            series.add(pending)
+        if chosen.volume.key.repetition not in series.times:
+            series.add(chosen)
         held = sum(image.nbytes for each in self._series for image in each.images)
-        check_limit("the repetitions' images in bytes", held, series.fitted.context.buffer_limit)
+        check_limit("the repetitions' images in bytes", held, DEFAULT_BUFFER_BYTES)
 
     def check(self) -> RepetitionCheck:
         """Judge the longest series."""
@@ -115,10 +113,10 @@ class Repetitions:
         images, times = np.array(series.images), np.array(series.times, float)
         # Orthonormal contrasts remove the mean and the trend, and leave the noise independent.
         contrasts = scipy.linalg.null_space([np.ones(count), times - times.mean()]).T
-        tally = Tally(exact_maps(series.fitted.volume.model, series.fitted.volume.lines).noise)
+        tally = Tally(exact_maps(series.fitted.model, series.fitted.fitted.lines).noise)
         for contrast in contrasts * np.exp(-1j * phase):
             tally.add(np.tensordot(contrast.astype(np.complex64), images, 1))
-        noise = series.fitted.pending.noise
+        noise = series.fitted.fitted.chosen.noise
         prescan = FinitePrescan(noise.samples, len(noise.covariance)) if noise.samples else None
         first, last = magnitude[[times.argmin()]], magnitude[[times.argmax()]]
         change = float(ratio(last - first, first)[0])

@@ -224,14 +224,6 @@ class _WeightFit:
             weights[first : first + len(offsets)] = solved
 
 
-def fit_links(
-    layout: KernelLayout, acs: AcsBlock, prewhitening: Prewhitening, regularization: Regularization
-) -> tuple[Links, tuple[Diagnostic, ...]]:
-    """Return the links of a slice that is excited alone, and warnings."""
-    (links,), warnings = fit_group_links(layout, [acs], 0, prewhitening, regularization)
-    return links, warnings
-
-
 def fit_group_links(
     layout: KernelLayout,
     references: Sequence[AcsBlock],

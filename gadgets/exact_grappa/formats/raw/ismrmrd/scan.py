@@ -76,7 +76,7 @@ def _noise_lines(noise: MeasurementGroup, header: ScanHeader) -> list[ismrmrd.Ac
     """Return another group's noise lines, with the coils in the order of the scan's header."""
     prescan = Prescan.read(noise.header, singly(read_blocks(noise.table)))
     if not header.coil_labels or header.coil_labels == noise.header.coil_labels:
-        return prescan.acquisitions
+        return list(prescan.acquisitions)
     return noise_lines_for(prescan, header, len(header.coil_labels))
 
 

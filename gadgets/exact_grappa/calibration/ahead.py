@@ -1,0 +1,80 @@
+"""Fit the first volume of each slice while the rest of its repetition is still arriving.
+
+A volume is finished only when its repetition ends, and fitting all slices then would delay the first
+images. So a volume that is likely to be finished is assembled and fitted at once, in the background,
+and the results are simply left in the store. When the volume is finished, the same functions are
+called again. If their arguments are the same, the store has the answer. If not, only time was lost.
+"""
+
+import math
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+
+from exact_grappa.assembly.assemble import assemble, learn_conventions
+from exact_grappa.assembly.collection.collected import LikelyFinished
+from exact_grappa.assembly.collection.slice_matching import distance_apart
+from exact_grappa.assembly.steps.draft import Conventions
+from exact_grappa.assembly.volume import Volume
+from exact_grappa.calibration.choice import ChosenVolume
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.noise.choice import NoiseChoice
+from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.common.settings import Settings
+from exact_grappa.common.threads import WORKER_PREFIX, thread_count, width_for, working
+
+
+class FitsAhead:
+    """The background fits of one scan. Only volumes with their own ACS and a prescan get one."""
+
+    def __init__(self, context: Context, settings: Settings) -> None:
+        self._context, self._settings = context, settings
+        # On the shared pool, a queue of fits would hold up the transforms, and other scans. Named
+        # like its workers, these threads hand it no work either: it may be waiting for them.
+        self._threads = ThreadPoolExecutor(thread_count(), f"{WORKER_PREFIX}-ahead")
+        self._fits: list[Future[None]] = []
+        self._conventions = Conventions()
+        self._noise = NoiseChoice(context, settings.noise_source, report=lambda _: None)
+        """Its own, so that the real choice is made and reported at its usual time."""
+        self._choosing_noise = threading.Lock()
+
+    def start(self, likely: LikelyFinished) -> None:
+        """Begin to fit a volume, if it is small and the fit is likely to be used."""
+        if self._is_worthwhile(likely):
+            with suppress(ExactGrappaError):  # If the fault is real, it is raised in its turn.
+                self._conventions = learn_conventions(self._conventions, [likely.volume])
+                self._fits.append(self._threads.submit(self._fit, likely, self._conventions))
+
+    def cancel_waiting(self) -> None:
+        """Drop the fits that have not begun, because their volumes are finished now."""
+        for waiting in self._fits:
+            waiting.cancel()
+        self._fits.clear()
+
+    def close(self) -> None:
+        """End the threads."""
+        self._threads.shutdown(cancel_futures=True)
+
+    def _is_worthwhile(self, likely: LikelyFinished) -> bool:
+        context, lines = self._context, likely.volume
+        may_have_prescan = context.noise or likely.prescan or context.header.noise_ids
+        if not may_have_prescan or self._settings.noise_source == "mad":
+            return False
+        if self._settings.undersample:
+            return False
+        assert lines.head
+        if any(distance_apart(head, lines.head) for head in lines.calibration_heads):
+            return False  # The ACS will go to another slice.
+        acquired = len(lines.imaging.records) * lines.readout.planes
+        voxels = math.prod(context.header.encodings[0].recon.matrix)
+        return width_for(8 * lines.head.active_channels * max(acquired, voxels)) > 1
+
+    def _fit(self, likely: LikelyFinished, conventions: Conventions) -> None:
+        with suppress(ExactGrappaError), working(self._settings.threads):
+            volume = assemble(likely.volume, conventions, self._settings.support).outcome
+            if not isinstance(volume, Volume) or not volume.acs or volume.acs.is_scattered:
+                return
+            with self._choosing_noise:
+                noise = self._noise.measured(volume, likely.prescan)
+            if noise:
+                ChosenVolume(volume, volume.acs, noise).fit(self._settings, earlier=None)

@@ -1,0 +1,1 @@
+"""Which noise covariance a volume gets: that of a prescan, or an estimate from its own data."""

@@ -1,0 +1,131 @@
+"""Choose the noise of each volume of a scan.
+
+In order of preference, it comes from a measurement that the user named; from the longer of the
+scan's own prescan and the one that its header names; or from the data. The setting `noise_source`
+can put the data first.
+"""
+
+from functools import cached_property
+
+from exact_grappa.assembly.volume import Volume
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.noise.along_x import noise_in_planes
+from exact_grappa.calibration.noise.from_data import (
+    MEASURED_SOURCES,
+    contradictions,
+    estimated_noise,
+    whitened_noise,
+)
+from exact_grappa.calibration.noise.from_prescan import best_measurement
+from exact_grappa.common.diagnostics import Report, warning
+from exact_grappa.common.errors import quoted
+from exact_grappa.core.covariance.noise import Noise
+from exact_grappa.mrd.prescan import Prescan
+
+_HOW_ESTIMATED = {"background": "in the planes that hold no object", "mad": "by the wavelet MAD"}
+
+
+def _at_slice(noise: Noise, volume: Volume) -> Noise:
+    """Return the noise of a volume's transformed lines. White noise is the same in every slice."""
+    readout = volume.readout if noise.profile is None else volume.readout.for_slice(volume.head)
+    return noise_in_planes(noise, readout)
+
+
+class NoiseChoice:
+    """Chooses the noise of one scan's volumes, and remembers what holds for them all."""
+
+    def __init__(self, context: Context, noise_source: str, report: Report) -> None:
+        """`noise_source` is the setting of that name."""
+        self._context, self._setting, self._report = context, noise_source, report
+        self._measured: dict[Prescan | None, Noise | None] = {}
+        """The latest measured noise, under the scan's own prescan as it was then."""
+        self._background: Noise | None = None
+        """An estimate from pure noise, which is the same in every volume."""
+        self._checked_sources: set[str] = set()
+
+    def choose(self, volume: Volume, own: Prescan | None, earlier: Noise | None) -> Noise:
+        """Return the best noise that is known by now.
+
+        Args:
+            volume: The volume whose noise is wanted.
+            own: The noise lines that the scan has brought so far.
+            earlier: The noise of the last volume that had the same ACS. An estimate from the data
+                is not made again then, so that both volumes share their model.
+        """
+        noise = self._measure(volume, own) if self._prefers_prescan(own) else None
+        if noise is None and earlier is not None:
+            return earlier
+        if noise is None:
+            noise = self._from_data(volume, own)
+        if noise.source not in self._checked_sources:
+            self._checked_sources.add(noise.source)
+            self._check(volume, noise)
+        return _at_slice(noise, volume)
+
+    def measured(self, volume: Volume, own: Prescan | None) -> Noise | None:
+        """Return what `choose` would if that is a prescan's noise, and otherwise None."""
+        noise = self._measure(volume, own) if self._prefers_prescan(own) else None
+        return _at_slice(noise, volume) if noise else None
+
+    def _prefers_prescan(self, own: Prescan | None) -> bool:
+        # Whitening swallows the noise lines, so if any are left, nothing has whitened the data.
+        return self._setting == "auto" or (self._setting == "whitened" and own is not None)
+
+    @cached_property
+    def _named_by_header(self) -> Prescan | None:
+        header, store = self._context.header, self._context.noise_store
+        prescan = store.find(header) if store else None
+        names = [name for name in header.noise_ids if name != header.measurement_id]
+        if prescan is None and names:
+            text = (
+                f"the noise measurement {' or '.join(map(quoted, names[:3]))}, which the header "
+                "names, is missing; send it before the scan, or pass it with --noise"
+            )
+            self._report(warning("named-noise-missing", text))
+        return prescan
+
+    def _measure(self, volume: Volume, own: Prescan | None) -> Noise | None:
+        if self._context.noise:
+            own = None
+        if own not in self._measured:
+            given = [self._context.noise] if self._context.noise else [own, self._named_by_header]
+            prescans = [prescan for prescan in given if prescan]
+            noise, warnings = best_measurement(prescans, own, self._context.header, volume)
+            self._measured = {own: noise}
+            for diagnostic in warnings:
+                self._report(diagnostic)
+        return self._measured[own]
+
+    def _from_data(self, volume: Volume, own: Prescan | None) -> Noise:
+        if self._setting == "mad":
+            return estimated_noise(volume, force_mad=True)
+        estimate = self._background or estimated_noise(volume, force_mad=False)
+        if estimate.source == "background":
+            self._background = estimate
+        if self._setting == "whitened":
+            noise = self._whitened(estimate, volume) or self._measure(volume, own)
+            if noise:
+                return noise
+        text = (
+            "no noise measurement: the noise is estimated from the data "
+            f"{_HOW_ESTIMATED[estimate.source]}, so the maps are less certain"
+        )
+        self._report(warning("noise-estimated", text))
+        return estimate
+
+    def _whitened(self, estimate: Noise, volume: Volume) -> Noise | None:
+        noise = whitened_noise(estimate, volume.readout, self._context.header.noise_bandwidth)
+        if noise is None:
+            text = (
+                "noise_source is whitened, but the data's noise is not; Gadgetron passes data on "
+                "unchanged when it has no noise measurement"
+            )
+            self._report(warning("noise-not-whitened", text))
+        return noise
+
+    def _check(self, volume: Volume, noise: Noise) -> None:
+        if self._context.noise and noise.source not in MEASURED_SOURCES and self._setting != "auto":
+            text = f"noise_source is {self._setting}, so the separate noise is not used"
+            self._report(warning("separate-noise-unused", text))
+        for diagnostic in contradictions(volume, noise):
+            self._report(diagnostic)
