@@ -14,7 +14,7 @@ from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.formats.raw.scan_file import open_scan
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.mrd.images import GFACTOR, IMAGE
 from exact_grappa.tools.paper.algorithm import stepwise_maps
 from exact_grappa.tools.simulate.simulation import Simulation, complex_noise
@@ -98,7 +98,7 @@ def gadgetron(scan: Simulation, patience: float) -> tuple[float, str]:
             return usage.seconds, f"stopped unfinished after {usage}"
         if not output.exists():
             raise RuntimeError("Gadgetron sent no images; its client can lose a race on connecting")
-        series = read_result(output).series
+        series = read_stored_result(output).series
     if GFACTOR.number not in series:
         raise RuntimeError("Gadgetron sent no g-factor map")
     image = np.concatenate([image.data[0] for image in series[IMAGE.number]])

@@ -13,10 +13,10 @@ from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
 from exact_grappa.common.threads import available_cores, working
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
-from exact_grappa.core.propagation.linear import Maps, Propagator
+from exact_grappa.core.propagation.linear import NoiseMaps, Propagator
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.formats.raw.scan_file import open_scan
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.mrd.images import IMAGE
 from exact_grappa.tools.simulate.simulation import Simulation
 
@@ -50,7 +50,7 @@ def calibrated(scan: Simulation) -> tuple[float, float, FittedVolume]:
     return reading, fitting, volume
 
 
-def _rounding(model: Model, maps: Maps) -> float:
+def _rounding(model: Model, maps: NoiseMaps) -> float:
     """Return the largest relative difference of g from double precision, in the central plane."""
     plane = slice(model.grid.planes // 2, model.grid.planes // 2 + 1)
     slab = model.combination.slab(model.grid, plane)
@@ -85,4 +85,4 @@ def stages(scan: Simulation) -> Stages:
 
 def result_error(path: Path, scan: Simulation) -> float:
     """Return the error of the first image in a result file."""
-    return image_error(abs(read_result(path).series[IMAGE.number][0].data[0]), scan)
+    return image_error(abs(read_stored_result(path).series[IMAGE.number][0].data[0]), scan)

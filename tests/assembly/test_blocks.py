@@ -15,7 +15,7 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.block import Block, singly
+from exact_grappa.mrd.block import Block, one_by_one
 from exact_grappa.mrd.header import parse_header
 from tests.support.running import run
 from tests.support.scans import ONLY, REVERSE, bit, changed, make_2d, make_scan
@@ -39,7 +39,7 @@ class Trickle(io.BytesIO):
 
 
 def in_blocks(lines, most_bytes=2**24):
-    reader = wire.Reader(Trickle(as_bytes(lines) + b"\4\0", most_bytes))
+    reader = wire.BlockReader(Trickle(as_bytes(lines) + b"\4\0", most_bytes))
     while not wire.is_close(block := reader.message_or_block()):
         yield block
 
@@ -165,7 +165,7 @@ def test_blocks_hold_the_lines_and_are_sent_as_them():
     lines[8:11] = [changed(line, trajectory=np.arange(32.0).reshape(16, 2)) for line in lines[8:11]]
     lines[12:14] = [changed(line, line.data[:, :0]) for line in lines[12:14]]
     blocks, sent = list(in_blocks(lines)), []
-    assert as_bytes(singly(blocks)) == as_bytes(lines)
+    assert as_bytes(one_by_one(blocks)) == as_bytes(lines)
     for block in blocks:
         wire.write_message(sent.append, block)
     assert b"".join(sent) == as_bytes(lines)
@@ -180,4 +180,4 @@ def test_no_line_waits_for_the_next():
         theirs.sendall(data[:-1])
         assert isinstance(block := peer.receive(blocks=True), Block) and len(block) == 3
         theirs.sendall(data[-1:])
-        assert as_bytes(singly([block, peer.receive(blocks=True)])) == data
+        assert as_bytes(one_by_one([block, peer.receive(blocks=True)])) == data

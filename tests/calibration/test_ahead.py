@@ -73,7 +73,7 @@ class Spy:
     def _watch(self, monkeypatch):
         calibrate_slice, solve, keep = (
             fit.calibrate_slice,
-            prepared_acs.fit_group_links,
+            prepared_acs.fit_links,
             ScanPath._kept,
         )
 
@@ -98,11 +98,11 @@ class Spy:
             return keep(path, fitted)
 
         monkeypatch.setattr(fit, "calibrate_slice", calibrating)
-        monkeypatch.setattr(prepared_acs, "fit_group_links", solving)
+        monkeypatch.setattr(prepared_acs, "fit_links", solving)
         monkeypatch.setattr(ScanPath, "_kept", keeping)
 
     def compare(self, scan, **settings):
-        """Run a scan without and with fits ahead, demand the same, and return that with the counts."""
+        """Run a scan without and with fits ahead, demand the same, and return it with counts."""
         self.timing = "never"
         plain, counts = sent(scan, **settings), []
         for self.timing in ("at once", "at the last moment"):

@@ -10,7 +10,7 @@ import pytest
 import exact_grappa
 from exact_grappa.common.diagnostics import note, warning
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.registry import GADGETS
 from tests.support.commands import call
 from tests.support.online import Raw, simulated
@@ -80,7 +80,7 @@ def test_a_warning_after_the_last_image(server, tmp_path, bad, last_words):
         assert exact_grappa.replay(source).warnings == as_in_python(terminal)
     assert [str(issued.message) for issued in caught] == as_in_python(terminal)
 
-    for *earlier, last in read_result(tmp_path / "replayed.h5").series.values():
+    for *earlier, last in read_stored_result(tmp_path / "replayed.h5").series.values():
         assert last.meta[WARNINGS] == terminal
         assert last.meta[CODES][-1] == caught[-1].message.code != "unknown"
         assert all(terminal[-1] not in image.meta[WARNINGS] for image in earlier)

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.chain import find_chain, read_chain
-from exact_grappa.hosts.gadgetron.install import connected
+from exact_grappa.hosts.gadgetron.install import with_connections
 from exact_grappa.hosts.replay import replay_file
 from tests.support.docker import compose_command, docker, shell
 from tests.support.online import (
@@ -33,7 +33,7 @@ GADGETS = "calibrate", "reconstruct", "gfactor", "snr"
 def assert_equals_replay(source, result):
     expected = result.with_suffix(".replay.h5")
     replay_file(source, expected, read_chain(find_chain("exact_grappa")), print, force=True)
-    assert_same_images(read_result(result).series, read_result(expected).series)
+    assert_same_images(read_stored_result(result).series, read_stored_result(expected).series)
 
 
 def start_scanner(network, scan, *options):
@@ -147,7 +147,7 @@ def test_a_real_gadgetron_on_the_host_drives_the_gadgets_containers(network, tmp
 
         def stream(lines, **options):
             hosts = {name: (container.address(), 9002) for name, container in gadgets.items()}
-            chain.write_text(connected(find_chain("exact_grappa").read_text(), hosts))
+            chain.write_text(with_connections(find_chain("exact_grappa").read_text(), hosts))
             return send(address, Raw(scan.xml, lines), chain=str(chain), **options).series
 
         def killing():

@@ -12,7 +12,7 @@ import pytest
 
 import exact_grappa
 from exact_grappa.common.settings import Settings
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.chain import packaged_chains
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.literal import literal_maps
@@ -24,7 +24,7 @@ HERE = Path(__file__).parent
 def test_result_file(tmp_path):
     path = tmp_path / "result.h5"
     path.write_bytes((HERE / "result_1.h5").read_bytes())
-    series = read_result(path).series
+    series = read_stored_result(path).series
     assert list(series) == [1, 20, 400]
     with ismrmrd.Dataset(str(path)) as file:
         for number, (image,) in series.items():

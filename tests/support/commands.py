@@ -15,7 +15,7 @@ import pytest
 
 from exact_grappa.cli.main import main
 from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.tools.simulate.simulation import Simulation
 
 from .running import COMMAND
@@ -51,7 +51,7 @@ def as_stream(scan):
 
 def volumes(path):
     """Return a result file's series, each (volume, z, y, x)."""
-    series = read_result(path).series
+    series = read_stored_result(path).series
     return {number: np.array([image.data[0] for image in series[number]]) for number in series}
 
 

@@ -31,7 +31,7 @@ def nonzero_samples(kspace: NDArray[Any]) -> Bools:
     return present
 
 
-def lines_with(samples: Bools) -> Bools:
+def lines_with_samples(samples: Bools) -> Bools:
     """Mark the (z, y) lines that have at least one of the marked (z, y, x) `samples`."""
     return np.asarray(samples.any(axis=2))
 
@@ -88,7 +88,7 @@ def finite_lines(kspace: NDArray[Any], mask: Bools, name: str = "kspace") -> Lin
     return lines
 
 
-def to_samples(lines: Lines, kspace: NDArray[Any]) -> None:
+def write_into_kspace(lines: Lines, kspace: NDArray[Any]) -> None:
     """Write lines into their places in (coil, z, y, x) `kspace`, which is changed in place.
 
     This is the inverse of `Lines.from_kspace`. The array's other lines are left as they are.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from exact_grappa.api.acquired import lines_with, nonzero_samples
-from exact_grappa.api.array_axes import ArrayAxes, numbers
+from exact_grappa.api.acquired import lines_with_samples, nonzero_samples
+from exact_grappa.api.array_axes import ArrayAxes, numeric_array
 from exact_grappa.api.axis_order import (
     check_coil_axis,
     has_gaps,
@@ -40,7 +40,7 @@ class Arranged(NamedTuple):
 
     def lines_marked_by(self, values: ArrayLike, name: str) -> Bools:
         """Return the (z, y) lines that a further mask marks. `name` is that of its argument."""
-        return lines_with(self.layout.mask(values, self.samples.shape, name))
+        return lines_with_samples(self.layout.mask(values, self.samples.shape, name))
 
 
 def arranged(kspace: ArrayLike, mask: ArrayLike | None, coil_axis: int, report: Report) -> Arranged:
@@ -51,7 +51,7 @@ def arranged(kspace: ArrayLike, mask: ArrayLike | None, coil_axis: int, report: 
     Raises:
         ExactGrappaError: An argument is invalid, or an axis is not what it is taken for.
     """
-    given = numbers(kspace, "kspace")
+    given = numeric_array(kspace, "kspace")
     layout = ArrayAxes.of(given, coil_axis)
     axes_are_confirmed = _mask_confirms_axes(mask, given, layout)
     if not axes_are_confirmed:
@@ -95,7 +95,7 @@ def _mask_confirms_axes(mask: ArrayLike | None, kspace: NDArray[Any], layout: Ar
 
 def _nonzero_lines(present: Bools) -> Bools:
     """Return the acquired (z, y) lines of k-space that has no mask."""
-    acquired = lines_with(present)
+    acquired = lines_with_samples(present)
     if not acquired.any():
         raise ExactGrappaError("kspace holds only zeros")
     return acquired
@@ -103,14 +103,14 @@ def _nonzero_lines(present: Bools) -> Bools:
 
 def _marked_lines(marked: Bools, present: Bools, layout: ArrayAxes, report: Report) -> Bools:
     """Return the (z, y) lines of the caller's (z, y, x or 1) mask, checked against the data."""
-    acquired = lines_with(marked)
+    acquired = lines_with_samples(marked)
     if has_gaps(marked):
         raise ExactGrappaError(_undersampled_readout("mask", layout))
     if (present[acquired] & ~marked[acquired]).any():
         raise ExactGrappaError(
             "mask leaves out parts of lines where kspace is not zero; pass kspace * mask"
         )
-    blank_count = np.count_nonzero(acquired & ~lines_with(present))
+    blank_count = np.count_nonzero(acquired & ~lines_with_samples(present))
     if blank_count:
         report(
             warning(

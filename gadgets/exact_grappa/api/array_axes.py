@@ -6,11 +6,11 @@ in the model, so that the other functions take and return arrays in the same lay
 """
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from os import PathLike
 from typing import Any
 
 import numpy as np
+from numeric_array import Integral
 from numpy.typing import ArrayLike, NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
@@ -19,7 +19,7 @@ from exact_grappa.core.arrays import Bools
 from exact_grappa.core.grappa.model import Model
 
 
-def numbers(values: object, name: str) -> NDArray[Any]:
+def numeric_array(values: object, name: str) -> NDArray[Any]:
     """Return an argument as a non-empty array of numbers. Errors call the argument `name`."""
     if isinstance(values, str | PathLike):
         raise UsageError(f"{name} must be an array; for a file, call replay or read_scan")
@@ -87,16 +87,16 @@ class ArrayAxes:
     def __str__(self) -> str:
         return f"({', '.join(self.axes)})"
 
-    def inward(self, values: NDArray[Any]) -> NDArray[Any]:
+    def to_core(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a (coil, z, y, x) view of an array in this layout."""
         coils_first = np.moveaxis(values, self.coil_axis, 0)
         return np.expand_dims(coils_first, self._absent_from_kspace)
 
-    def outward(self, values: NDArray[Any]) -> NDArray[Any]:
+    def to_caller(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a view in this layout of a (coil, z, y, x) array."""
         return np.moveaxis(values.squeeze(self._absent_from_kspace), 0, self.coil_axis)
 
-    def outward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def shape_for_caller(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape in this layout of an array whose (coil, z, y, x) shape is given."""
         sizes = dict(zip(("coil", "z", "y", "x"), shape, strict=True))
         return tuple(int(sizes[name]) for name in self.axes)
@@ -107,10 +107,10 @@ class ArrayAxes:
 
     def kspace(self, values: ArrayLike, name: str) -> NDArray[Any]:
         """Check k-space in this layout, and return it as (coil, z, y, x). Errors call it `name`."""
-        array = numbers(values, name)
+        array = numeric_array(values, name)
         if array.ndim != len(self.axes):
             raise ExactGrappaError(f"{name} must have the axes {self}; its shape is {array.shape}")
-        array = self.inward(array)
+        array = self.to_core(array)
         coils, z, y, x = array.shape
         check_limit(f"the number of coils in {name}", coils, MAX_COILS)
         check_matrix(f"the matrix of {name}", z, y, x)
@@ -160,7 +160,7 @@ class ArrayAxes:
         if mask.ndim == 1 or mask.shape == lines_shape:
             return np.array(mask[..., None], ndmin=4)
         if mask.ndim == len(self.axes):
-            return self.inward(mask)
+            return self.to_core(mask)
         if mask.ndim == len(self.image_axes):
             return np.array(mask, ndmin=4)
         return None

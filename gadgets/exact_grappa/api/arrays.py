@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from exact_grappa.api.acquired import finite_lines, to_samples
-from exact_grappa.api.array_axes import ArrayAxes, numbers, split_layout
+from exact_grappa.api.acquired import finite_lines, write_into_kspace
+from exact_grappa.api.array_axes import ArrayAxes, numeric_array, split_layout
 from exact_grappa.api.keywords import computing
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
+from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import filler_for, reconstruct_image
+from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation import linear
 from exact_grappa.core.propagation.maps import exact_maps
 
 
-class Maps(linear.Maps):
+class Maps(linear.NoiseMaps):
     """Noise maps: float32, of the image's shape, and 0 in a voxel whose combination is 0.
 
     Attributes:
@@ -41,14 +42,14 @@ class Maps(linear.Maps):
 
 def _checked_kspace(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> NDArray[Any]:
     """Return the caller's k-space as (coil, z, y, x), unless its shape is not the model's."""
-    given = numbers(kspace, "kspace")
+    given = numeric_array(kspace, "kspace")
     physical_coils = model.coils if model.compression is None else model.compression.shape[1]
-    expected = layout.outward_shape((physical_coils, *model.shape))
+    expected = layout.shape_for_caller((physical_coils, *model.shape))
     if given.shape != expected:
         raise ExactGrappaError(
             f"kspace has shape {given.shape}; the model is for {layout} = {expected}"
         )
-    return layout.inward(given)
+    return layout.to_core(given)
 
 
 def model_lines(model: Model, layout: ArrayAxes, kspace: ArrayLike) -> Lines:
@@ -111,13 +112,13 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
         if model.compression is None:  # A copy keeps the samples exact, which two FFTs would not.
             np.copyto(filled, samples, where=mask[..., None])
         else:
-            to_samples(lines, filled)
+            write_into_kspace(lines, filled)
         # The weights give the missing lines, and with simultaneous slices the acquired ones too.
         to_fill = np.argwhere(model.sampling.support & ~model.links.kept(mask))
         if len(to_fill):
             filler = filler_for(model.grid, model.links)
-            to_samples(filler.filled_lines(lines, to_fill), filled)
-        return layout.outward(filled)
+            write_into_kspace(filler.filled_lines(lines, to_fill), filled)
+        return layout.to_caller(filled)
 
 
 def noise_maps(

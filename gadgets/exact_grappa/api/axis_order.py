@@ -150,7 +150,7 @@ def _last_axis_is_no_readout(energies: list[Reals], stated_axis: int) -> bool:
 
 def _axes_with_peak_at_an_end(kspace: NDArray[Any], layout: ArrayAxes) -> list[int]:
     """Return the caller's axes that seem to lack an `fftshift`, judging by the first coil."""
-    magnitude = abs(layout.inward(kspace)[0])
+    magnitude = abs(layout.to_core(kspace)[0])
     peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
     axes = [
         layout.axes.index(name)

@@ -38,12 +38,12 @@ def _given_combination(
         return None
     if settings.virtual_coils or settings.combine == "sos":
         raise UsageError("combination cannot be given with virtual_coils or combine=sos")
-    vectors, whole = np.asarray(values, np.complex64), axes.outward_shape(shape)
+    vectors, whole = np.asarray(values, np.complex64), axes.shape_for_caller(shape)
     if vectors.shape not in (whole, shape[:1]) or not np.isfinite(vectors).all():
         raise ExactGrappaError(f"combination must be finite, of shape {whole} or {shape[:1]}")
     if vectors.ndim == 1:
         return VoxelCombination(np.broadcast_to(vectors, shape[::-1]).T)
-    return VoxelCombination(axes.inward(vectors))
+    return VoxelCombination(axes.to_core(vectors))
 
 
 def fit(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_grappa.api.acquired import finite_lines, lines_with, nonzero_samples
+from exact_grappa.api.acquired import finite_lines, lines_with_samples, nonzero_samples
 from exact_grappa.api.array_axes import ArrayAxes
 from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.calibration.fit.prepared_acs import Acs
@@ -29,7 +29,7 @@ def block_lines(values: ArrayLike, like: Lines, axes: ArrayAxes, name: str) -> L
             f"{name} has shape {np.shape(values)}; as {axes}, it needs {like.coils} coils "
             f"and at most {like.planes} readout samples"
         )
-    mask = lines_with(nonzero_samples(block))
+    mask = lines_with_samples(nonzero_samples(block))
     if not mask.any():
         raise ExactGrappaError(f"{name} holds only zeros")
     before = like.planes // 2 - samples // 2

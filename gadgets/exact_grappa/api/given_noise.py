@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_grappa.api.array_axes import ArrayAxes, numbers
+from exact_grappa.api.array_axes import ArrayAxes, numeric_array
 from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
@@ -55,7 +55,7 @@ class GivenNoise:
     def chosen(
         self, kspace: SampledKspace, layout: ArrayAxes, report: Report
     ) -> tuple[Noise, Complexes | None]:
-        """Return the noise of the acquired lines, and their (coil, coil) pseudo-covariance if any."""
+        """Return the noise of the acquired lines, and any (coil, coil) pseudo-covariance."""
         if self.covariance is not None:
             noise = _stated_noise(
                 self.covariance, self.noise_samples, self.noise_profile, kspace.lines
@@ -67,7 +67,7 @@ class GivenNoise:
         correlation, name = self.noise_correlation, "noise_correlation"
         if correlation is not None:
             if not isinstance(correlation, Correlation):
-                correlation = Correlation(numbers(correlation, name))
+                correlation = Correlation(numeric_array(correlation, name))
             noise = replace(
                 noise, correlation=checked_correlation(correlation, kspace.grid.shape, name)
             )
@@ -164,7 +164,7 @@ def _estimated_noise(kspace: SampledKspace, report: Report) -> Noise:
 
 def _noise_lines(values: ArrayLike, coils: int, layout: ArrayAxes) -> Complexes:
     """Return the caller's raw noise samples as (line, coil, sample)."""
-    samples = numbers(values, "noise")
+    samples = numeric_array(values, "noise")
     if samples.shape == (coils, coils):
         raise ExactGrappaError("noise takes raw samples; pass a (coil, coil) matrix as covariance=")
     coil_axis = _coil_axis(samples.shape, coils, layout)

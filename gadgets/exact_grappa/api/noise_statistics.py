@@ -16,11 +16,11 @@ from exact_grappa.api.array_axes import ArrayAxes, split_layout
 from exact_grappa.api.arrays import lines_for_noise, model_lines
 from exact_grappa.api.keywords import computing
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
-from exact_grappa.core.arrays import Bools, Complexes, Reals, ratio, unit_phase
+from exact_grappa.core.arrays import Bools, Complexes, Reals, safe_divide, unit_phase
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import homodyne_phase, reconstruct_image
 from exact_grappa.core.propagation.adjoint import sum_moments, voxel_moments
-from exact_grappa.core.propagation.bias import as_known, is_corrected
+from exact_grappa.core.propagation.bias import is_corrected, without_prescan_correction
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.core.propagation.moments import coil_moments, part_moments
 from exact_grappa.core.propagation.sos import linearized
@@ -111,7 +111,7 @@ def voxel_correlation(
     with computing(threads):
         model = linearized(model, lines_for_noise(model, layout, kspace))
         # The moments are not corrected for a short prescan, so the noise map must not be either.
-        noise = exact_maps(as_known(model)).noise.astype(float)
+        noise = exact_maps(without_prescan_correction(model)).noise.astype(float)
         covariance, pseudo = voxel_moments(model, position)
         if model.homodyne:
             phase = _homodyne_phase(model, layout, kspace)
@@ -119,8 +119,8 @@ def voxel_correlation(
     # The noise map is that of one part, so E|n|^2 = 2 noise^2.
     scale = 2 * noise * noise[position]
     return (
-        layout.image(ratio(covariance, scale).astype(np.complex64)),
-        layout.image(ratio(pseudo, scale).astype(np.complex64)),
+        layout.image(safe_divide(covariance, scale).astype(np.complex64)),
+        layout.image(safe_divide(pseudo, scale).astype(np.complex64)),
     )
 
 
@@ -160,7 +160,9 @@ def region_noise(
         elif part == "magnitude":  # To first order, only noise in the image's own phase counts.
             weights *= _image_phase(model, layout, kspace).conj()
         if is_corrected(model):  # For a short prescan, each voxel's noise grows as the map's does.
-            weights *= ratio(exact_maps(model).noise, exact_maps(as_known(model)).noise)
+            weights *= safe_divide(
+                exact_maps(model).noise, exact_maps(without_prescan_correction(model)).noise
+            )
         variance, pseudo_variance = sum_moments(model, weights)
     # var Re(T) = (E|T|^2 + Re E[T^2]) / 2, which rounding may take below zero.
     return (max(0.0, variance + pseudo_variance.real) / 2) ** 0.5

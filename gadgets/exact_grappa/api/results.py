@@ -1,7 +1,8 @@
 """`replay` and `read_result`: a scan's images and maps as arrays, for Python callers.
 
-`replay` runs the default chain on a raw scan, and `read_result` reads a file that a command wrote.
-Both end with ISMRMRD images sorted by series, and stack those into the same kind of `Result`.
+`replay` runs the default chain on a raw scan, and `read_result` reads a file that a command
+wrote. Both end with ISMRMRD images sorted by series, and stack those into the same kind of
+`Result`.
 """
 
 from collections import defaultdict
@@ -15,14 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.api.keywords import properties_of
-from exact_grappa.api.scans import opened
+from exact_grappa.api.scans import open_with_context
 from exact_grappa.api.wording import python_wording, reworded
 from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Reals
 from exact_grappa.formats.results import result_file
-from exact_grappa.formats.results.stacks import is_ours, stacks
+from exact_grappa.formats.results.image_attributes import is_ours
+from exact_grappa.formats.results.stacks import stacks
 from exact_grappa.hosts.chain import DEFAULT_CHAIN, packaged_chains, read_chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.images import PREFIX, SERIES
@@ -94,7 +96,7 @@ def replay(source: str | Path, *, noise: str | Path | None = None, **settings: o
 
     with python_wording() as warnings:
         chain = read_chain(packaged_chains()[DEFAULT_CHAIN]).with_settings(properties_of(settings))
-        with opened(source, noise, warnings) as (messages, context):
+        with open_with_context(source, noise, warnings) as (messages, context):
             run_chain(chain, messages, collect, context)
         return _result(series, warnings)
 
@@ -113,7 +115,7 @@ def read_result(path: str | Path) -> Result:
         ExactGrappaError: The file is damaged, or holds no result.
     """
     with python_wording() as warnings:
-        content = result_file.read_result(Path(path))
+        content = result_file.read_stored_result(Path(path))
         warnings.extend(content.known_faults())
         series = {
             number: images

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_grappa.api.acquired import to_samples
+from exact_grappa.api.acquired import write_into_kspace
 from exact_grappa.assembly.multiband.separation import SliceReference
 from exact_grappa.assembly.volume import Volume
 from exact_grappa.calibration.choice import ChosenVolume
@@ -25,7 +25,7 @@ _SAME_VARIANCE = 1e-3
 def _as_array(lines: Lines, shape: tuple[int, ...]) -> Complexes:
     """Return (coil, z, y, x) k-space of a (z, y) shape, with zeros where there is no line."""
     kspace = np.zeros((lines.coils, *shape, lines.planes), np.complex64)
-    to_samples(lines, kspace)
+    write_into_kspace(lines, kspace)
     return kspace
 
 
@@ -52,7 +52,7 @@ def _samples_with_data(volume: Volume, report: Report) -> Bools:
 
 
 def _correlation_of_partial_echo(volume: Volume, has_data: Bools) -> Correlation | None:
-    """Return the correlation that a partial readout leaves, unless `fit` can see it in the zeros."""
+    """Return the correlation that a partial readout leaves, unless its zeros show it to `fit`."""
     frequencies = max(volume.kspace.frequencies, key=len)
     if len(frequencies) == volume.readout.length or not has_data.all():
         return None

@@ -38,7 +38,7 @@ def _path(value: object, name: str) -> Path:
 
 
 @contextmanager
-def opened(
+def open_with_context(
     source: object, noise: object, warnings: list[Diagnostic]
 ) -> Iterator[tuple[Iterable[object], Context]]:
     """Open a raw scan, and give its messages and its context.
@@ -88,6 +88,6 @@ def read_scan(
         if idle:
             valid = ", ".join(_SETTINGS_BEFORE_THE_FIT)
             raise UsageError(f"{idle[0]} has no effect on read_scan; valid: {valid}")
-        with opened(path, noise, warnings) as (messages, context), working(threads):
+        with open_with_context(path, noise, warnings) as (messages, context), working(threads):
             volumes = ScanPath(replace(context, properties=properties)).chosen_volumes(messages)
             return [ScanVolume(chosen, context.diagnostics.add) for chosen in volumes]

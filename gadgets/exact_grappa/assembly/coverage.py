@@ -10,7 +10,7 @@ import numpy as np
 
 from exact_grappa.assembly.volume import Volume, VolumeError, VolumeKey
 from exact_grappa.core.arrays import Bools
-from exact_grappa.core.kspace.lattice import pattern_name
+from exact_grappa.core.kspace.pattern_recognition import pattern_name
 from exact_grappa.core.kspace.sampling import Sampling, find_centre
 
 _MOST_MASKS = 16

@@ -1,7 +1,7 @@
 """Where the scanner's line counters lie in the encoded matrix.
 
-Along z and y, position = counter + encoded size // 2 - the counter of the centre of k-space. Headers
-give that centre, and the limits of the counters, in several ways or not at all.
+Along z and y, position = counter + encoded size // 2 - the counter of the centre of k-space.
+Headers give that centre, and the limits of the counters, in several ways or not at all.
 """
 
 from dataclasses import dataclass
@@ -165,7 +165,7 @@ class Placement:
 
     def is_complete(self, counters: Ints) -> bool:
         """Say whether (line, 2) counters span the limits, as densely as the header promises."""
-        if self.shape[0] == 1 and not self._encoding.flat:
+        if self.shape[0] == 1 and not self._encoding.is_2d:
             return False  # These lines may be the first partition of a 3D volume.
         positions = counters + self.shift
         squared_radius = np.zeros(self.shape)

@@ -1,9 +1,10 @@
 """Fit the first volume of each slice while the rest of its repetition is still arriving.
 
-A volume is finished only when its repetition ends, and fitting all slices then would delay the first
-images. So a volume that is likely to be finished is assembled and fitted at once, in the background,
-and the results are simply left in the store. When the volume is finished, the same functions are
-called again. If their arguments are the same, the store has the answer. If not, only time was lost.
+A volume is finished only when its repetition ends, and fitting all slices then would delay the
+first images. So a volume that is likely to be finished is assembled and fitted at once, in the
+background, and the results are simply left in the store. When the volume is finished, the same
+functions are called again. If their arguments are the same, the store has the answer. If not, only
+time was lost.
 """
 
 import math

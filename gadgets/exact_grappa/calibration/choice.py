@@ -83,7 +83,7 @@ class Chooser:
         self._last_acs: dict[int, AcsLines] = {}
         """By slice."""
         self._last_noise: dict[int, tuple[Lines, Noise]] = {}
-        """By the first slice of a group: its calibration lines, and the noise that went with them."""
+        """By the first slice of a group: its calibration lines, and the noise that they had."""
         self._announced_kinds: set[str] = set()
 
     def take(self, outcome: Outcome, batch: FinishedVolumes) -> Iterator[ChosenVolume | LostVolume]:
@@ -158,7 +158,7 @@ class Chooser:
             yield warning("setting-has-no-effect", "fov_shift has no effect without multiband")
 
     def _describe_new_acs(self, volume: Volume, acs: AcsLines) -> None:
-        """Warn of a separate ACS that does not match, or say once how an unflagged one was found."""
+        """Warn of a separate ACS that does not match, or say how an unflagged one was found."""
         if acs.heads:
             for diagnostic in separate_acs_warnings(volume, acs, self._name(volume.key)):
                 self._report(diagnostic)

@@ -1,4 +1,4 @@
-"""What is left to say when a scan has ended: what was set aside, or why there is no image at all."""
+"""What is left to say when a scan has ended: what was set aside, or why there is no image."""
 
 from collections.abc import Iterator
 

@@ -2,8 +2,8 @@
 
     collect -> assemble -> choose the ACS and the noise -> fit
 
-Each stage has one job, and hands a frozen value to the next. This module only connects them, decides
-which volumes are worked on side by side, and leaves out those that fail.
+Each stage has one job, and hands a frozen value to the next. This module only connects them,
+decides which volumes are worked on side by side, and leaves out those that fail.
 """
 
 from collections.abc import Iterable, Iterator

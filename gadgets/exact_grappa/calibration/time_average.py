@@ -6,7 +6,7 @@ import numpy as np
 
 from exact_grappa.assembly.volume import AcsLines, Volume
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.sampling import central_lines, find_centre, outline
+from exact_grappa.core.kspace.sampling import central_lines, convex_hull, find_centre
 
 _CENTRE_LINES = 32
 """Lines a side of the centre that is averaged. A usual ACS is no larger."""
@@ -44,7 +44,7 @@ def time_average(
         if len(frames) < 2 or not covered.any():
             continue
         if scan_has_flags:  # The flags may mark a smaller ACS.
-            wanted &= outline(covered)
+            wanted &= convex_hull(covered)
         if must_be_whole and not covered[wanted].all():
             continue
         centre = find_centre(covered, wanted)

@@ -74,10 +74,10 @@ def _is_scan(path: Path) -> bool:
 
 def given_result(path: Path) -> "StoredResult":
     """Read a result file. If it is raw data instead, the error says how to make the result."""
-    from exact_grappa.formats.results.result_file import read_result
+    from exact_grappa.formats.results.result_file import read_stored_result
 
     try:
-        return read_result(path)
+        return read_stored_result(path)
     except ExactGrappaError as error:
         if path.is_file() and _is_scan(path):
             raise ExactGrappaError(

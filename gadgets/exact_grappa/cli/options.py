@@ -33,7 +33,7 @@ NoiseFile = Annotated[
 ]
 
 
-def assigned(assignments: list[str] | None) -> dict[str, str]:
+def parse_assignments(assignments: list[str] | None) -> dict[str, str]:
     """Return the KEY=VALUE words of `--set` as a dictionary. The values are not yet checked."""
     if assignments is None:
         return {}
@@ -66,7 +66,7 @@ def chosen_chain(name: str, assignments: list[str] | None) -> "Chain":
     """Return the chain of gadgets that `--chain` names, with the settings of `--set` applied."""
     from exact_grappa.hosts.chain import find_chain, read_chain
 
-    return read_chain(find_chain(name)).with_settings(assigned(assignments))
+    return read_chain(find_chain(name)).with_settings(parse_assignments(assignments))
 
 
 def parse_sizes(text: str, option: str, form: str) -> tuple[int, ...]:

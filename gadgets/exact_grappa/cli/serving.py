@@ -47,7 +47,7 @@ NoiseDir = Annotated[
 ]
 
 
-def positive(option: str, value: float) -> float:
+def checked_positive(option: str, value: float) -> float:
     """Return the value of the named option, or refuse it if it is not positive and finite."""
     if not 0 < value < math.inf:
         raise UsageError(f"{option} must be a positive number, not {value:g}")
@@ -62,7 +62,7 @@ def chosen_limits(
         message_bytes=message_mib * MEBIBYTE,
         buffer_bytes=buffer_mib * MEBIBYTE,
         connections=connections,
-        idle_seconds=positive("--idle-timeout", idle_seconds),
+        idle_seconds=checked_positive("--idle-timeout", idle_seconds),
     )
 
 

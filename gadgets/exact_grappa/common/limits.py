@@ -22,7 +22,7 @@ MAX_XML_BYTES = 2**22
 """The size of a header, a chain or any other text that is parsed whole."""
 MAX_XML_TAGS = 2**17
 """The tags of one XML document. A parsed tag takes far more memory than its text."""
-MAX_WINDOW = 15
+MAX_KERNEL_SIZE = 15
 """The size of a GRAPPA kernel along any one axis, counting acquired and missing lines alike."""
 MAX_UNKNOWNS = 8192
 """The unknowns of one fit: its source lines, times its taps along the readout, times the coils.

@@ -15,7 +15,7 @@ from numbers import Integral
 from typing import Any
 
 from exact_grappa.common.errors import UsageError, quoted
-from exact_grappa.common.limits import MAX_AXIS, MAX_COILS, MAX_WINDOW
+from exact_grappa.common.limits import MAX_AXIS, MAX_COILS, MAX_KERNEL_SIZE
 from exact_grappa.common.pattern_names import PATTERN_FORMS, parse_pattern_name
 
 DEFAULT_REGULARIZATION = 1e-3
@@ -68,7 +68,7 @@ def _parse_kernel(text: str) -> tuple[int, int, int] | None:
     if text == "auto":
         return None
     x, y, z = _parse_sizes(text)
-    if not all(size % 2 == 1 and 1 <= size <= MAX_WINDOW for size in (x, y, z)):
+    if not all(size % 2 == 1 and 1 <= size <= MAX_KERNEL_SIZE for size in (x, y, z)):
         raise ValueError(text)
     return x, y, z
 
@@ -190,7 +190,7 @@ class Settings:
         default=None,
         metadata=_about(
             _parse_kernel,
-            f"auto, or odd sizes XxYxZ up to {MAX_WINDOW}, such as 3x5x5",
+            f"auto, or odd sizes XxYxZ up to {MAX_KERNEL_SIZE}, such as 3x5x5",
             "calibrate",
         ),
     )
@@ -264,7 +264,7 @@ class Settings:
     )
 
     @property
-    def weights_lines(self) -> bool:
+    def has_line_weights(self) -> bool:
         """Whether the filled lines are multiplied by weights, as a filter and homodyne do."""
         return bool(self.filter) or self.partial_fourier == "homodyne"
 

@@ -47,7 +47,7 @@ def real_waves(phases: Complexes) -> Reals:
     return np.where(centred(phases.shape[1]) < 0, phases.imag, phases.real)
 
 
-def by_real_wave(factors: Complexes) -> Complexes:
+def real_wave_coefficients(factors: Complexes) -> Complexes:
     """Convert the coefficients of a Fourier series into the coefficients of its `real_waves`.
 
     Args:
@@ -71,7 +71,7 @@ def as_real(values: Complexes) -> Reals:
     return np.ascontiguousarray(values).view(values.real.dtype)
 
 
-def mix(matrix: Reals, values: Complexes, axis: int) -> Complexes:
+def apply_along(matrix: Reals, values: Complexes, axis: int) -> Complexes:
     """Multiply complex values by a real matrix along one axis, as an interpolation does.
 
     Args:
@@ -96,7 +96,7 @@ def real_dot(first: Complexes, second: Complexes) -> Reals:
     return np.einsum("...l,...l->...", first.view(real), second.view(real))
 
 
-def ratio(numerator: NDArray[Any], denominator: Reals, otherwise: float = 0) -> NDArray[Any]:
+def safe_divide(numerator: NDArray[Any], denominator: Reals, otherwise: float = 0) -> NDArray[Any]:
     """Divide, giving `otherwise` where the denominator is not positive."""
     positive = denominator > 0
     if positive.all():  # Masked divisions are slow, and so are complex ones.
@@ -110,10 +110,10 @@ def ratio(numerator: NDArray[Any], denominator: Reals, otherwise: float = 0) -> 
 
 def unit_phase(values: Complexes) -> Complexes:
     """Return values / |values|, and 1 where a value is zero."""
-    return ratio(values, np.abs(values), otherwise=1)
+    return safe_divide(values, np.abs(values), otherwise=1)
 
 
-def groups(labels: Ints) -> list[Ints]:
+def indices_by_label(labels: Ints) -> list[Ints]:
     """Return the indices that share each distinct label, in ascending order of label.
 
     For example, the labels [7, 2, 7] give [[1], [0, 2]].
@@ -143,7 +143,7 @@ def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     return ordered[is_new], labels
 
 
-def signal_covariance(data: Complexes) -> Complexes:
+def outer_product_sum(data: Complexes) -> Complexes:
     """Return the sum of a a^H over the coil vectors a of (..., coil) data.
 
     The result is (coil, coil) complex128. Divide it by the number of vectors for a covariance.
@@ -161,5 +161,5 @@ def weakest_power(samples: Complexes) -> float:
     Signal gathers in the strong components. So for (..., coil) samples with equal, independent
     noise in all channels, this estimates the noise power of one sample.
     """
-    ascending = np.linalg.eigvalsh(signal_covariance(samples)) / samples[..., 0].size
+    ascending = np.linalg.eigvalsh(outer_product_sum(samples)) / samples[..., 0].size
     return float(ascending[: math.ceil(len(ascending) / 4)].mean())

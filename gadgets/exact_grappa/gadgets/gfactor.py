@@ -13,19 +13,19 @@ from exact_grappa.calibration.context import Context
 from exact_grappa.common.pipeline import side_by_side
 from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import working
-from exact_grappa.core.propagation.linear import Maps
+from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd import images
 from exact_grappa.mrd.mask_attribute import mask_attribute
 
-WANTED = images.PREFIX + "Maps"
+MAPS_ATTRIBUTE = images.PREFIX + "Maps"
 """The attribute that lists the maps that were asked for, which `snr` reads."""
 
 _MAPS_KEY = "maps"
 
 
-def _maps(volume: CalibratedVolume) -> Maps:
+def _maps(volume: CalibratedVolume) -> NoiseMaps:
     model = volume.model
     if not model.combination.linear:
         return exact_maps(model, volume.lines)
@@ -48,7 +48,10 @@ def gfactor(volumes: Iterable[CalibratedVolume], context: Context) -> Iterator[i
             images.EFFECTIVE_VARIANCE: maps.effective_variance,
             images.EFFECTIVE_COILS: maps.effective_coils,
         }
-        attributes = {WANTED: ",".join(settings.maps), **mask_attribute(volume.model.sampling)}
+        attributes = {
+            MAPS_ATTRIBUTE: ",".join(settings.maps),
+            **mask_attribute(volume.model.sampling),
+        }
         return [
             volume.template.image(series, data, **attributes)
             for series, data in data_by_series.items()

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import ismrmrd
 
 from exact_grappa.calibration.context import Context
-from exact_grappa.core.arrays import ratio
-from exact_grappa.gadgets.gfactor import WANTED
+from exact_grappa.core.arrays import safe_divide
+from exact_grappa.gadgets.gfactor import MAPS_ATTRIBUTE
 from exact_grappa.mrd.images import IMAGE, NOISE, SNR, Template
 
 
@@ -25,8 +25,8 @@ def snr(images: Iterable[ismrmrd.Image], context: Context) -> Iterator[ismrmrd.I
     wanted_maps: list[str] | None = None
     for image in images:
         series = image.image_series_index
-        if WANTED in image.meta:
-            wanted_maps = image.meta[WANTED].split(",")
+        if MAPS_ATTRIBUTE in image.meta:
+            wanted_maps = image.meta[MAPS_ATTRIBUTE].split(",")
         if series != NOISE.number or _may_be_wanted("noise", wanted_maps):
             yield image
         if not _may_be_wanted("snr", wanted_maps):
@@ -45,5 +45,5 @@ def _may_be_wanted(name: str, wanted_maps: list[str] | None) -> bool:
 
 def _snr_map(image: ismrmrd.Image, noise: ismrmrd.Image) -> ismrmrd.Image:
     """Return |image| / noise, with the header and the attributes of the noise map."""
-    values = ratio(abs(image.data[0]), noise.data[0])
+    values = safe_divide(abs(image.data[0]), noise.data[0])
     return Template(noise.getHead(), noise.meta).image(SNR, values)

@@ -1,7 +1,7 @@
 """Run a raw file through a chain, into a result file.
 
 The commands `replay` and `demo` call this, and so does each worker of a batch. The other commands
-that read a scan share `read_noise` and `counted`.
+that read a scan share `read_noise` and `with_progress`.
 """
 
 from collections import Counter
@@ -15,11 +15,12 @@ from exact_grappa.common.diagnostics import Report, ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.threads import Progress
 from exact_grappa.formats.output import atomic_output
-from exact_grappa.formats.raw.scan_file import Scan, open_scan
+from exact_grappa.formats.raw.contents import Scan
+from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.formats.results.writer import result_writer
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.runner import run_chain
-from exact_grappa.mrd.block import Message, line_count
+from exact_grappa.mrd.block import ScanMessage, line_count
 from exact_grappa.mrd.prescan import Prescan
 
 _LINES_PER_UPDATE = 256
@@ -35,7 +36,9 @@ def read_noise(path: Path) -> Prescan:
         raise ExactGrappaError(f"--noise: {error}") from error
 
 
-def counted(scan: Scan, progress: Progress | None, blocks: bool = False) -> Iterator[Message]:
+def with_progress(
+    scan: Scan, progress: Progress | None, blocks: bool = False
+) -> Iterator[ScanMessage]:
     """Yield a scan's messages, and count them on a progress bar.
 
     Args:
@@ -93,5 +96,5 @@ def replay_file(
             counts[image.image_series_index] += 1
 
         context = Context(scan.header, diagnostics=diagnostics, noise=noise)
-        run_chain(chain, counted(scan, progress, blocks=True), send, context, progress)
+        run_chain(chain, with_progress(scan, progress, blocks=True), send, context, progress)
     return counts

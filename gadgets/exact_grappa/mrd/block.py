@@ -149,7 +149,7 @@ class Block:
             yield ismrmrd.Acquisition(self.head(row), data.copy(), traj.copy())
 
 
-Message: TypeAlias = Block | ismrmrd.Acquisition | ismrmrd.Waveform
+ScanMessage: TypeAlias = Block | ismrmrd.Acquisition | ismrmrd.Waveform
 """What follows the header of a raw scan: lines, in blocks or singly, and waveforms such as ECG."""
 
 
@@ -166,7 +166,7 @@ def line_count(message: object) -> int:
     return 1 if isinstance(message, ismrmrd.Acquisition) else 0
 
 
-def singly(messages: Iterable[Message]) -> Iterator[ismrmrd.Acquisition | ismrmrd.Waveform]:
+def one_by_one(messages: Iterable[ScanMessage]) -> Iterator[ismrmrd.Acquisition | ismrmrd.Waveform]:
     """Yield the messages in order, with each block taken apart into its lines."""
     for message in messages:
         if isinstance(message, Block):

@@ -101,7 +101,7 @@ class Encoding:
     fov_shift: float | None = None
 
     @property
-    def flat(self) -> bool:
+    def is_2d(self) -> bool:
         """Whether the matrix is 2D. Converters often give a 2D scan an encoded z of 2."""
         return self.encoded.matrix[0] <= 2
 

@@ -55,7 +55,7 @@ _DATA_TYPES = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<
 _READ_STEP_BYTES = 2**22
 """The most that one read asks for, and so the most memory that a false size can take up."""
 _READ_AHEAD_BYTES = 2**21
-"""What a `Reader` asks for at once. More would give longer blocks, and take more memory."""
+"""What a `BlockReader` asks for at once. More would give longer blocks, and take more memory."""
 _MOST_TRAJECTORY_COLUMNS = 16
 """Real trajectories have a few columns, so more are taken for damage."""
 _MOST_ARRAY_AXES = 64
@@ -239,7 +239,7 @@ def _skip_array(source: Readable, limit: int) -> None:
         _read_exactly(source, min(_READ_STEP_BYTES, size - start))
 
 
-class Reader:
+class BlockReader:
     """A buffered `Readable` that joins the lines that have arrived together into blocks.
 
     It never waits for more lines to fill a block, so a slow scanner's lines are not delayed.

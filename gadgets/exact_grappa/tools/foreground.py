@@ -34,7 +34,7 @@ def inside_object(image: Reals, noise: Reals | None = None) -> Bools:
     return is_bright & (image > _LEAST_SNR * noise)
 
 
-class Figures(NamedTuple):
+class MapSummary(NamedTuple):
     """The three figures by which the tools summarize a map, usually g, inside the object."""
 
     mean: float
@@ -42,7 +42,7 @@ class Figures(NamedTuple):
     largest: float
 
     @classmethod
-    def of(cls, values: Reals) -> "Figures":
+    def of(cls, values: Reals) -> "MapSummary":
         """Summarize the values of one or more voxels, such as `gfactor[inside]`."""
         return cls(
             mean=float(values.mean(dtype=float)),

@@ -6,10 +6,10 @@ import psutil
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.chain import find_chain, read_chain
 from exact_grappa.hosts.gadgetron.gadgets import GadgetService
-from exact_grappa.hosts.gadgetron.install import config_folder, connected, install_chains
+from exact_grappa.hosts.gadgetron.install import config_folder, install_chains, with_connections
 from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.hosts.replay import replay_file
 from exact_grappa.mrd import wire
@@ -52,7 +52,7 @@ def connecting(gadgetron, home):
         addresses = {name: stack.enter_context(listening(GadgetService(name))) for name in GADGETS}
 
         def chain(name, change=("", "")):
-            xml = connected(find_chain(name).read_text(), addresses).replace(*change, 1)
+            xml = with_connections(find_chain(name).read_text(), addresses).replace(*change, 1)
             (path := home / "connecting.xml").write_text(xml)
             return str(path)
 
@@ -67,7 +67,9 @@ def test_its_own_client_gets_what_replay_writes(gadgetron, connecting, tmp_path,
     printed = gadgetron_client(gadgetron, source, tmp_path / "online.h5", *chain)
     assert "ERROR" not in printed
     replay_file(source, tmp_path / "replay.h5", read_chain(find_chain(name)), print)
-    assert_same_images(*(read_result(tmp_path / f).series for f in ("online.h5", "replay.h5")))
+    assert_same_images(
+        *(read_stored_result(tmp_path / f).series for f in ("online.h5", "replay.h5"))
+    )
 
 
 def test_the_whitened_chain_gives_the_maps_of_the_unwhitened_one(gadgetron, connecting):

@@ -10,7 +10,7 @@ import ismrmrd
 import pytest
 
 from exact_grappa.formats.raw.scan_file import open_scan
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.chain import find_chain
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
@@ -25,7 +25,7 @@ from tests.support.running import run, shared
 def test_gadgetrons_client_gets_its_images(server, tmp_path, option, chain):
     scan, result = simulated(repetitions=2), tmp_path / "result.h5"
     gadgetron_client(server, scan.write(tmp_path / "scan.h5"), result, option, chain)
-    assert_same_images(read_result(result).series, scan.offline(str(chain)).series)
+    assert_same_images(read_stored_result(result).series, scan.offline(str(chain)).series)
 
 
 def test_gadgetrons_client_sends_a_real_scan_after_its_noise(server, tmp_path):
@@ -43,7 +43,7 @@ def test_gadgetrons_client_sends_a_real_scan_after_its_noise(server, tmp_path):
     assert "Noise level: Min sigma" in printed
     expected = run(rest.xml, rest.lines, context={"noise": Prescan.read(parse_header(xml), lines)})
     assert expected.attribute("NoiseSource") == "separate"
-    assert_same_images(read_result(result).series, expected.series)
+    assert_same_images(read_stored_result(result).series, expected.series)
 
 
 def test_gadgetrons_client_prints_the_error(server, tmp_path):
@@ -71,4 +71,4 @@ def test_python_ismrmrd_servers_client_gets_its_images(server, tmp_path, name, c
     finished = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=PATIENCE)
     assert b"WARNING no noise measurement" in finished.stderr
     expected = scan.offline(chain, maps="gfactor,snr", virtual_coils=5)
-    assert_same_images(read_result(result).series, expected.series)
+    assert_same_images(read_stored_result(result).series, expected.series)

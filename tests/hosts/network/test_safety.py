@@ -11,7 +11,7 @@ import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.hosts.chain import find_chain
-from exact_grappa.hosts.gadgetron.install import connected
+from exact_grappa.hosts.gadgetron.install import with_connections
 from exact_grappa.hosts.network.inbox import Inbox
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
@@ -72,7 +72,7 @@ def test_a_sent_chain_imports_nothing(server, tmp_path, monkeypatch):
 
 def test_a_sent_chain_connects_nowhere(server):
     with socket.create_server((LOOPBACK, 0)) as target:
-        xml = connected(XML, {"gfactor": target.getsockname()})
+        xml = with_connections(XML, {"gfactor": target.getsockname()})
         assert_refused(answer(server, wire.Control(wire.CONFIG_TEXT, xml.encode())), "connect")
         target.setblocking(False)
         with pytest.raises(BlockingIOError):

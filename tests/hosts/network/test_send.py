@@ -11,7 +11,7 @@ import pytest
 
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
@@ -66,8 +66,8 @@ def test_the_command_writes_what_replay_would(server, tmp_path):
     )
     assert finished.returncode == 0, finished.stderr
     assert f"{len(scan.lines)} lines sent, 2 images received" in finished.stdout
-    assert_same_images(read_result(result).series, scan.offline(maps="snr").series)
-    assert b"<encodedSpace>" in read_result(result).xml
+    assert_same_images(read_stored_result(result).series, scan.offline(maps="snr").series)
+    assert b"<encodedSpace>" in read_stored_result(result).xml
 
 
 def test_the_command_fails_with_the_servers_message_and_no_file(server, tmp_path):
@@ -150,7 +150,9 @@ def test_a_source_that_fails_is_not_passed_off_as_a_whole_scan(server, log):
 def test_recorded_replies_of_gadgetron():
     with scripted(shared("gadgetron/b1_server_reply_images.bin").read_bytes()) as address:
         received = send(address, simulated()).series
-    for number, (image,) in read_result(shared("gadgetron/b1_client_output.h5")).series.items():
+    for number, (image,) in read_stored_result(
+        shared("gadgetron/b1_client_output.h5")
+    ).series.items():
         assert np.array_equal(received[number][0].data, image.data)
     with (
         scripted(shared("gadgetron/b2_server_reply_error.bin").read_bytes()) as address,
@@ -185,7 +187,7 @@ def test_a_flood_of_text_is_bounded_and_leaves_a_readable_file(tmp_path):
     with scripted(encoded(IMAGE, *texts, CLOSE)) as address:
         done = call("send", source, "-o", result, "--port", address[1])
     assert done.returncode == 0 and "\x1b" not in done.stderr and len(done.stderr) < 2**21
-    ((image,),) = read_result(result).series.values()
+    ((image,),) = read_stored_result(result).series.values()
     stored = image.meta["ExactGrappa_Warnings"]
     assert done.stderr.endswith("".join(f"warning: {sentence}\n" for sentence in stored))
     assert len(stored) > 100 and "too many warnings" in stored[-1]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from exact_grappa.calibration.fit.prepared_acs import PreparedAcs
-from exact_grappa.core.kspace.lattice import pattern_name
+from exact_grappa.core.kspace.pattern_recognition import pattern_name
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support import forms

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import colormaps
 
 from exact_grappa.common.diagnostics import warning
-from exact_grappa.formats.results.result_file import read_result
+from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, warning_attributes
 from exact_grappa.tools.report import pixels, render_report
 from tests.support.browser import chromium
@@ -157,7 +157,11 @@ def test_the_mask_its_pattern_and_rounded_numbers(browser, tmp_path):
         "Effective R": f"{1 / scan.mask.mean():.2f}",
     }
     assert rows_of(browser, "settings")["TR, ms"] == "8.6"
-    stored = read_result(tmp_path / "out.h5").series[20][0].meta["ExactGrappa_RegularizationRings"]
+    stored = (
+        read_stored_result(tmp_path / "out.h5")
+        .series[20][0]
+        .meta["ExactGrappa_RegularizationRings"]
+    )
     _, *weights = rows_of(browser, "rings").values()
     expected = [float(ring.split(":")[1]) for ring in stored.split()]
     assert list(map(float, weights)) == pytest.approx(expected, rel=0.05)
@@ -194,7 +198,7 @@ def test_a_result_of_release_1_has_no_mask(browser, tmp_path):
 
 def test_the_warnings_of_every_image_are_listed_once_and_without_their_codes(tmp_path):
     scan = small_scan(repetitions=2)
-    result = read_result(result_of(tmp_path / "out.h5", scan.header(), scan.acquisitions()))
+    result = read_stored_result(result_of(tmp_path / "out.h5", scan.header(), scan.acquisitions()))
     for images in result.series.values():
         for image in images:
             image.meta.pop(WARNINGS, None)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import ismrmrd
 import numpy as np
 import pytest
-from tests.mrd.test_coverage import series
 
 from exact_grappa.calibration.context import Context
 from exact_grappa.cli.commands.verify import DEFAULT_REPLICAS
@@ -19,11 +18,12 @@ from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.tools.simulate.simulation import Simulation
 from exact_grappa.tools.verify import fitted_volume as fitted_volume
-from exact_grappa.tools.verify.agreement import Tally
+from exact_grappa.tools.verify.agreement import NoiseTally
 from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volume
 from exact_grappa.tools.verify.recalibration import Refitter, added_by_refitting
 from exact_grappa.tools.verify.repetitions import Repetitions
-from exact_grappa.tools.verify.replicas import each_replica, noise_lines
+from exact_grappa.tools.verify.replicas import noise_lines, run_replicas
+from tests.assembly.test_coverage import series
 from tests.support.commands import call, written
 from tests.support.dense import gaussian, on_grid, random_model
 from tests.support.running import shared
@@ -42,7 +42,7 @@ def subject_of(scan, **settings):
 
 
 def judged(noise, images):
-    tally = Tally(noise)
+    tally = NoiseTally(noise)
     for image in images:
         tally.add(image)
     return tally.agreement()
@@ -66,7 +66,7 @@ def replicas(fitted):
         lines = noise_lines(positions, np.ones(len(positions)), np.ones(16), model.covariance, rng)
         return reconstruct_image(model, lines)
 
-    return list(each_replica("replicas", replica, DEFAULT_REPLICAS, 0))
+    return list(run_replicas("replicas", replica, DEFAULT_REPLICAS, 0))
 
 
 def test_right_maps_pass_over_many_seeds(fitted):

@@ -57,7 +57,7 @@ class Filing:
         ]
 
     def file(self, run: Block, head: ismrmrd.AcquisitionHeader) -> OpenVolume | None:
-        """File a run of lines. Return their volume if they are imaging lines, and otherwise None."""
+        """File a run of lines. Return their volume if they are imaging lines, or else None."""
         groups = self._echo_groups(run, head)
         is_calibration_only = self.admission.is_calibration_only(head)
         is_flagged = is_calibration_only or bool(head.flags & flags.CALIBRATION_AND_IMAGING)

@@ -29,7 +29,7 @@ class OpenVolumes:
         self.first_heads: dict[int, ismrmrd.AcquisitionHeader] = {}
         self.begun = 0
         self._header, self._budget = header, budget
-        self._transforms = BackgroundTransforms(all(each.flat for each in header.encodings[:1]))
+        self._transforms = BackgroundTransforms(all(each.is_2d for each in header.encodings[:1]))
         self._open: dict[VolumeKey, OpenVolume] = {}
         self._counters_in_use: frozenset[str] = frozenset()
 

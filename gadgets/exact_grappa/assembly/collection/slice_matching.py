@@ -1,4 +1,4 @@
-"""Match a separate ACS to its image by position, since the two may number their slices otherwise."""
+"""Match a separate ACS to its image by position, since their slice counters may differ."""
 
 import math
 from collections.abc import Iterator, Mapping

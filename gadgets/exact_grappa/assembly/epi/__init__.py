@@ -1,1 +1,1 @@
-"""EPI scans: the timing of the readout, which navigators serve which lines, and ghost correction."""
+"""EPI: the timing of the readout, which navigators serve which lines, and ghost correction."""

@@ -24,7 +24,7 @@ from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, imaging_readout
 from exact_grappa.common.diagnostics import Diagnostic, warning
-from exact_grappa.core.epi.ghost import Navigation, phase_errors
+from exact_grappa.core.epi.ghost import NavigatorFit, phase_errors
 
 _LEAST_AGREEMENT = 0.8
 """Navigators of opposite polarity should be about as alike as those of one polarity. Below this
@@ -54,7 +54,7 @@ _FAULTS = {
 class _Measurement(NamedTuple):
     """What the navigators of a shot show, if anything, and the code of any fault."""
 
-    navigation: Navigation | None
+    navigation: NavigatorFit | None
     fault: str | None
 
 
@@ -69,7 +69,7 @@ def _measure(shot: Shot, readout: Readout, coils: int) -> _Measurement:
     return _Measurement(navigation, "epi-navigators-borrowed" if shot.is_borrowed else None)
 
 
-def _clearest(measurements: Sequence[_Measurement]) -> Navigation | None:
+def _clearest(measurements: Sequence[_Measurement]) -> NavigatorFit | None:
     """Return the navigation whose polarities agree best."""
     usable = [navigation for navigation, _ in measurements if navigation]
     return max(usable, key=lambda navigation: navigation.agreement, default=None)
@@ -78,7 +78,7 @@ def _clearest(measurements: Sequence[_Measurement]) -> Navigation | None:
 def polarity_phase(volume: VolumeLines) -> float | None:
     """Return the phase between the two polarities of a volume at x = 0, if navigators show it."""
 
-    def measured(lines: CollectedLines, readout: Readout, coils: int) -> Navigation | None:
+    def measured(lines: CollectedLines, readout: Readout, coils: int) -> NavigatorFit | None:
         if not have_both_polarities(lines.records):
             return None
         return _clearest([_measure(shot, readout, coils) for shot in lines.shots.values()])

@@ -14,7 +14,7 @@ from exact_grappa.assembly.readout.echo import Echo
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.readout.transform import transform
 from exact_grappa.core.arrays import Complexes
-from exact_grappa.core.epi.ghost import Navigation
+from exact_grappa.core.epi.ghost import NavigatorFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Shot(NamedTuple):
     navigators: tuple[Navigator, ...]
     is_borrowed: bool
 
-    def navigation(self, readout: Readout, coils: int) -> Navigation | None:
+    def navigation(self, readout: Readout, coils: int) -> NavigatorFit | None:
         """Measure the phase errors, or return None if no two navigators alternate.
 
         The longest stretch of alternating navigators is used. Of equally long ones that is the
@@ -57,4 +57,4 @@ class Shot(NamedTuple):
             transform(readout, navigator.echo, navigator.samples[None])
             for navigator in usable[start:stop]
         ]
-        return Navigation.of(np.concatenate(echoes, axis=1), reverse[start:stop])
+        return NavigatorFit.of(np.concatenate(echoes, axis=1), reverse[start:stop])

@@ -180,5 +180,6 @@ def timing_warnings(encoding: Encoding, readout: Readout) -> Iterator[Diagnostic
         yield warning(
             "epi-off-centre",
             "the slice is off centre along the readout, and the ramps' samples are corrected for a "
-            "receiver of constant frequency; if this scanner's is not, the image is blurred along x",
+            "receiver of constant frequency; if this scanner's is not, the image is blurred "
+            "along x",
         )

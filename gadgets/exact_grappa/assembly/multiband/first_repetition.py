@@ -67,7 +67,7 @@ def _released(
     """Empty the held runs of the first repetition, and mark the end of any references in them."""
     counts = [_imaging_line_count(run) for run in held]
     slices = np.repeat([run.head().idx.slice for run in held], counts)
-    # If calibration lines are flagged for slices that have no imaging lines, they are the references.
+    # Flagged lines of slices that have no imaging lines are the references themselves.
     may_hold_references = bool(held) and flagged_slices <= set(slices.tolist())
     lines_to_go = _reference_line_count(slices) if may_hold_references else None
     for count in counts:

@@ -1,8 +1,8 @@
 """Turn each collapsed volume of a multiband scan into one volume for each of its slices.
 
-Nothing in a header says which slices were excited together, so the groups are confirmed on the data.
-Each slice then gets the collapsed lines, with its own single-band reference as its ACS. The weights
-that are fitted to that reference do the separation itself.
+Nothing in a header says which slices were excited together, so the groups are confirmed on the
+data. Each slice then gets the collapsed lines, with its own single-band reference as its ACS. The
+weights that are fitted to that reference do the separation itself.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ class SliceReference(AcsLines):
         group: The references of all those slices, and their CAIPI blips.
         member: The place of this slice in the group.
         slices: The slice counter of each member of the group.
-        fov_shift: The CAIPI shift as the setting would give it, for the samples as they were stored.
+        fov_shift: The CAIPI shift as the setting would give it: for the samples as stored.
         displacement: From the position that the collapsed lines carry to this slice's, in mm.
     """
 

@@ -11,8 +11,8 @@ from exact_grappa.core.arrays import Reals
 ONLY_CARTESIAN = "only Cartesian scans are reconstructed"
 
 _STRAIGHT = 0.05
-"""How far a sample may lie from its line's straight track, in steps between samples. It is far above
-the rounding of stored coordinates, and far below what wave encoding or ramp sampling give."""
+"""How far a sample may lie from its line's straight track, in steps between samples. It is far
+above the rounding of stored coordinates, and far below what wave encoding or ramp sampling give."""
 
 
 def straight_tracks(trajectories: Sequence[Reals | None], echo: Echo, is_2d: bool) -> Reals:

@@ -1,7 +1,8 @@
 """The transform along the readout, which takes lines from k-space to hybrid space.
 
-It is one matrix M from the samples of a line to the x planes of the image. For evenly spaced samples
-M is applied as an FFT. For ramp-sampled EPI it also regrids, and is applied as a matrix product.
+It is one matrix M from the samples of a line to the x planes of the image. For evenly spaced
+samples M is applied as an FFT. For ramp-sampled EPI it also regrids, and is applied as a matrix
+product.
 """
 
 from functools import lru_cache

@@ -55,8 +55,8 @@ def _matrix(
 ) -> _Matrix:
     """Place lines, given their counters and variances, and the counters of stored zeros.
 
-    Slices and repetitions mostly have the same counters, so the arrays come as bytes, and the latest
-    results are kept. Eight are enough for a lattice that shifts with each repetition.
+    Slices and repetitions mostly have the same counters, so the arrays come as bytes, and the
+    latest results are kept. Eight are enough for a lattice that shifts with each repetition.
     """
     counters = np.frombuffer(counter_bytes, int).reshape(-1, 2)
     zero_lines = np.frombuffer(zero_line_bytes, int).reshape(-1, 2)
@@ -161,7 +161,7 @@ def place_in_matrix(
     )
 
     warnings, shape = [], matrix.sampling.mask.shape
-    if shape[0] == 1 and not encoding.flat:
+    if shape[0] == 1 and not encoding.is_2d:
         depth = encoding.encoded.matrix[0]
         text = f"the encoded z is {depth}, but the lines lie in one partition; taken as 2D"
         warnings.append(warning("one-partition", text))

@@ -71,7 +71,7 @@ def _transformed(lines: CollectedLines, readout: Readout, is_2d: bool) -> Hybrid
 
 def to_hybrid_space(volume: VolumeLines, conventions: Conventions) -> Draft:
     """Begin the draft of a volume, with all its lines transformed along the readout."""
-    is_2d = volume.header.encodings[0].flat
+    is_2d = volume.header.encodings[0].is_2d
     calibration = _transformed(volume.calibration, calibration_readout(volume), is_2d)
     imaging = _transformed(volume.imaging, imaging_readout(volume), is_2d)
     return Draft(volume, conventions, imaging, calibration)

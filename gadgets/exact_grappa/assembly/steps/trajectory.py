@@ -18,7 +18,7 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Ints, Reals
 
 _ON_GRID = 0.1
-"""How far a line may lie off the grid, in steps of the grid; and the largest cosine between axes."""
+"""How far a line may lie off the grid, in its steps; and the largest cosine between its axes."""
 _SAME_STEP = 0.01
 """How far the steps along the readout of two lines may differ, relative to their size."""
 _SAME_CENTRE = 1.1

@@ -1,1 +1,1 @@
-"""The fit: from a volume, its ACS, its noise and the settings to a model. `fit.py` is the way in."""
+"""The fit: from a volume, its ACS, its noise and the settings to a model. See `fit.py`."""

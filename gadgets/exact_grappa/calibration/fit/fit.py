@@ -1,7 +1,7 @@
 """The one way into the fit. The gadget, the Python API, `plan` and `verify` all call `fit`.
 
-It depends on nothing but its arguments. Its costly parts are kept in the store, so a repetition with
-the same mask gets the same model again, and a fit that was made ahead of time is simply found.
+It depends on nothing but its arguments. Its costly parts are kept in the store, so a repetition
+with the same mask gets the same model again, and a fit that was made ahead of time is simply found.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.leakage import leakage
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.weighting import wanted_homodyne, weighted
+from exact_grappa.core.grappa.weighting import wanted_homodyne, with_kspace_weights
 from exact_grappa.core.kspace.lines import Lines
 
 
@@ -130,8 +130,10 @@ def _model(
         share = leakage(model, prepared.blocks, prepared.blips, calibration.acs.member)
         model = replace(model, leakage=share)
     warnings = [*prepared.warnings, *weights.warnings, *calibration.warnings]
-    if settings.weights_lines:
-        model = weighted(model, settings, kspace.frequencies, kspace.padding, warnings.append)
+    if settings.has_line_weights:
+        model = with_kspace_weights(
+            model, settings, kspace.frequencies, kspace.padding, warnings.append
+        )
     return model, weights, tuple(warnings)
 
 

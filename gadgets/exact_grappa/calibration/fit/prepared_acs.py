@@ -17,8 +17,8 @@ from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.fitting.kernel import find_layout
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout, lines_to_write
-from exact_grappa.core.grappa.fitting.regularization import NoiseShares, Regularization
-from exact_grappa.core.grappa.fitting.weights import fit_group_links
+from exact_grappa.core.grappa.fitting.regularization import Regularization, SnrProfile
+from exact_grappa.core.grappa.fitting.weights import fit_links
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines
@@ -77,7 +77,7 @@ class PreparedAcs:
         independent_channels: Their number before compression, without dead or duplicated ones.
         planes: The size of the readout that the kernel is chosen for.
         warnings: What is doubtful about the channels.
-        noise_shares: The SNR across k-space that `regularization=auto` follows, once it is known.
+        snr_profile: The SNR across k-space that `regularization=auto` follows, once it is known.
     """
 
     blocks: tuple[AcsBlock, ...]
@@ -87,7 +87,7 @@ class PreparedAcs:
     independent_channels: int
     planes: int
     warnings: tuple[Diagnostic, ...]
-    noise_shares: NoiseShares | None = None
+    snr_profile: SnrProfile | None = None
 
     @property
     def is_multiband(self) -> bool:
@@ -103,16 +103,16 @@ class PreparedAcs:
         acs_mask, channels = self.blocks[0].mask, self.prewhitening.channels
         return find_layout(sampling, acs_mask, self.planes, channels, kernel, self.is_multiband)
 
-    def measure_noise_shares(self, lines: Lines, sampling: Sampling, noise: Noise) -> NoiseShares:
+    def measure_snr_profile(self, lines: Lines, sampling: Sampling, noise: Noise) -> SnrProfile:
         """Measure the SNR of the ACS, and of a volume's compressed lines."""
         level = self.compressed(noise.covariance).diagonal().real.mean()
         acs = self.blocks[0]
         if self.is_multiband:
             acs = AcsBlock(acs.mask, np.concatenate([block.data for block in self.blocks]))
-        return NoiseShares.measure(lines, sampling, acs, self.prewhitening, level)
+        return SnrProfile.measure(lines, sampling, acs, self.prewhitening, level)
 
     def weights(self, sampling: Sampling, settings: Settings) -> Weights:
-        """Return the weights for a mask. All slices of the group, in all repetitions, share them."""
+        """Return the weights for a mask. The group's slices share them in all repetitions."""
         lines = np.packbits([sampling.mask, sampling.support]).tobytes()
         key = "weights", lines, settings.kernel, settings.regularization
         return STORE.get(self, key, lambda: self._solve(sampling, settings), lambda w: w.nbytes)
@@ -120,12 +120,12 @@ class PreparedAcs:
     def _solve(self, sampling: Sampling, settings: Settings) -> Weights:
         layout, channels = self.layout(sampling, settings.kernel), self.prewhitening.channels
         if settings.regularization is None and layout.neighbourhoods:
-            assert self.noise_shares
+            assert self.snr_profile
             unknowns = layout.unknowns(channels)
-            regularization = self.noise_shares.for_mask(sampling, unknowns, self.is_multiband)
+            regularization = self.snr_profile.for_mask(sampling, unknowns, self.is_multiband)
         else:
             regularization = Regularization((settings.regularization or 0,))
-        links, warnings = fit_group_links(
+        links, warnings = fit_links(
             layout, self.blocks, self.blips.slope, self.prewhitening, regularization
         )
         if sampling.acceleration * len(self.blocks) > channels:

@@ -15,18 +15,18 @@ from exact_grappa.common.settings import Settings
 from exact_grappa.common.store import STORE
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.coils.combination import Combination
-from exact_grappa.core.coils.interpolation import RESOLUTION
+from exact_grappa.core.coils.interpolation import MOST_NODES
 from exact_grappa.core.coils.sum_of_squares import SumOfSquares
 from exact_grappa.core.coils.walsh import fit_walsh
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.signal_loss import KEPT, share_that_loses_signal
+from exact_grappa.core.grappa.signal_loss import LEAST_KEPT_SHARE, share_that_loses_signal
 from exact_grappa.core.kspace.acs import AcsBlock, echo_line
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.sampling import Sampling, central_lines, lookup
+from exact_grappa.core.kspace.sampling import Sampling, central_lines, neighbours_in
 from exact_grappa.core.multiband.slice_group import Blips
 
 _LEAST_REACH = 4.7
@@ -96,7 +96,7 @@ def slice_lines(kspace: SampledKspace, acs: Acs, compression: Complexes | None) 
     return Blips.of(kspace.sampling.mask, acs.blips.shift).applied(lines, -acs.member)
 
 
-def _acs_with_noise_shares(
+def _acs_with_snr_profile(
     kspace: SampledKspace, acs: Acs, noise: Noise, settings: Settings
 ) -> PreparedAcs:
     """Prepare the ACS of a group, and fix `regularization=auto` by this volume's SNR."""
@@ -107,8 +107,8 @@ def _acs_with_noise_shares(
         if settings.regularization is not None:
             return prepared
         lines = compressed_lines(kspace, prepared.compression)
-        shares = prepared.measure_noise_shares(lines, kspace.sampling, noise)
-        return replace(prepared, noise_shares=shares)
+        shares = prepared.measure_snr_profile(lines, kspace.sampling, noise)
+        return replace(prepared, snr_profile=shares)
 
     return STORE.get(kspace, ("group", acs.references, acs.blips, noise, settings), measure)
 
@@ -122,9 +122,9 @@ def _block_for_walsh(
     if (reach >= np.minimum(_LEAST_REACH, shape // 4 - 1)).all():
         return block
     around_echo = (
-        np.argwhere(central_lines(tuple(shape), RESOLUTION)) + echo_line(lines) - shape // 2
+        np.argwhere(central_lines(tuple(shape), MOST_NODES)) + echo_line(lines) - shape // 2
     )
-    in_support = lookup(kspace.sampling.support, np.zeros((1, 2), int), around_echo)[0]
+    in_support = neighbours_in(kspace.sampling.support, np.zeros((1, 2), int), around_echo)[0]
     filled = filler_for(kspace.grid, links).filled_lines(lines, around_echo[in_support])
     return AcsBlock.from_lines(filled)
 
@@ -147,7 +147,7 @@ def _signal_loss_warnings(model: Model, lines: Lines, block: AcsBlock) -> tuple[
     if is_thin or share_that_loses_signal(model, lines) <= _LOSING_SHARE:
         return ()
     text = (
-        f"parts of the object keep under {KEPT:.0%} of their signal in the coil "
+        f"parts of the object keep under {LEAST_KEPT_SHARE:.0%} of their signal in the coil "
         "combination, as where it wraps around the field of view; combine=sos keeps it"
     )
     return (warning("combination-loses-signal", text),)
@@ -164,7 +164,7 @@ def calibrate_slice(
     combination: Combination | None,
 ) -> SliceCalibration:
     """Calibrate a slice on its first volume with this ACS. `fit` describes the arguments."""
-    prepared = _acs_with_noise_shares(kspace, acs, noise, settings)
+    prepared = _acs_with_snr_profile(kspace, acs, noise, settings)
     if combination is None and settings.combine == "sos":
         combination = SumOfSquares()
     if combination is not None:

@@ -23,8 +23,8 @@ from exact_grappa.core.kspace.lines import Lines
 def _after_regridding(readout: Readout, gain: Reals | None = None) -> tuple[Reals, Complexes]:
     """Split M C M^H into its (x,) diagonal and its (x, x) correlation.
 
-    `gain` is the power that the receiver passes in each plane, or None if that is flat. The diagonal
-    is relative to the variance of a line.
+    `gain` is the power that the receiver passes in each plane, or None if that is flat. The
+    diagonal is relative to the variance of a line.
     """
     assert readout.echo
     matrix = transform_matrix(readout, readout.echo).astype(complex)

@@ -11,7 +11,7 @@ from exact_grappa.assembly.volume import Volume
 from exact_grappa.calibration.noise.along_x import levelled_lines
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.covariance.background import Readouts
+from exact_grappa.core.covariance.background import OversampledLines
 from exact_grappa.core.covariance.check import noise_mismatch, repeated_channels
 from exact_grappa.core.covariance.estimate import noise_from_data
 from exact_grappa.core.covariance.noise import Noise
@@ -35,7 +35,7 @@ def _uncropped(readout: Readout) -> Readout:
     return replace(whole, encoded=samples, length=length, planes=length, taper=_TAPER)
 
 
-def _lines_with_margins(volume: Volume) -> Readouts | None:
+def _lines_with_margins(volume: Volume) -> OversampledLines | None:
     """Transform the specimens of a volume with their oversampled margins, if they have any."""
     by_position = {(each.line.z, each.line.y): each for each in volume.specimens}
     if not by_position:
@@ -52,11 +52,11 @@ def _lines_with_margins(volume: Volume) -> Readouts | None:
     planes = transform(readout, echo, np.array([samples for _, samples in alike]))
     counters = np.array([(line.z, line.y) for line, _ in alike])
     variance = np.array([readout.line_variance(echo, line.dwell) for line, _ in alike])
-    return Readouts(Lines(counters, (planes,)), variance)
+    return OversampledLines(Lines(counters, (planes,)), variance)
 
 
 def estimated_noise(volume: Volume, force_mad: bool) -> Noise:
-    """Estimate the noise where there is no object, or by the wavelet MAD if need be or if forced."""
+    """Estimate the noise where there is no object, or else (or if forced) by the wavelet MAD."""
     lines, correlation = levelled_lines(volume)
     with_margins = None if force_mad else _lines_with_margins(volume)
     band = volume.kspace.shared_band

@@ -30,7 +30,7 @@ class Measured(NamedTuple):
 
 
 def measure(prescan: Prescan, scan: ScanHeader, coils: int, readout: Readout) -> Measured:
-    """Match a prescan to the channels, the dwell time and the Fourier sign of a scan, and measure it.
+    """Measure a prescan, matched to the channels, the dwell time and the Fourier sign of a scan.
 
     Args:
         prescan: The noise lines.

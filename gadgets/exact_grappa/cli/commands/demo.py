@@ -23,7 +23,7 @@ def command(
     import numpy as np
 
     from exact_grappa.formats.output import atomic_output, check_outputs, staging_folder
-    from exact_grappa.formats.results.result_file import read_result
+    from exact_grappa.formats.results.result_file import read_stored_result
     from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, PREFIX
     from exact_grappa.tools.foreground import inside_object
     from exact_grappa.tools.simulate.demo_picture import draw_demo
@@ -40,7 +40,7 @@ def command(
             scan.write(partial)
         seconds = _timed_replay(staging / raw.name, staging / result.name)
 
-        series = read_result(staging / result.name).series
+        series = read_stored_result(staging / result.name).series
         image, gfactor, noise = (series[kind.number][0] for kind in (IMAGE, GFACTOR, NOISE))
         with atomic_output(staging / picture.name, force) as partial:
             draw_demo(partial, scan.mask, image.data[0], gfactor.data[0])

@@ -19,7 +19,7 @@ from exact_grappa.common.diagnostics import note, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
 if TYPE_CHECKING:
-    from exact_grappa.formats.results.nifti import Export
+    from exact_grappa.formats.results.nifti import PendingFile
     from exact_grappa.formats.results.result_file import StoredResult
 
 
@@ -70,7 +70,7 @@ def command(
         print(path)
 
 
-def _exports(stored: "StoredResult", file_format: Format) -> Iterable["Export"]:
+def _exports(stored: "StoredResult", file_format: Format) -> Iterable["PendingFile"]:
     """List the files of a format, without writing them."""
     if file_format is Format.nifti:
         from exact_grappa.formats.results.nifti import nifti_exports
@@ -81,7 +81,7 @@ def _exports(stored: "StoredResult", file_format: Format) -> Iterable["Export"]:
     return denoiser_exports(stored, file_format.value, report)
 
 
-def _report_geometry(exports: Collection["Export"]) -> None:
+def _report_geometry(exports: Collection["PendingFile"]) -> None:
     """Say if the files have no orientation, or if a series had to be split over several."""
     if not all(export.stack.oriented for export in exports):
         report(

@@ -17,8 +17,8 @@ from exact_grappa.cli.options import (
     Force,
     NoiseFile,
     RawScan,
-    assigned,
     output_named_once,
+    parse_assignments,
     parse_calibration,
 )
 from exact_grappa.cli.terminal import progress_bars, report
@@ -78,12 +78,12 @@ def command(
     from exact_grappa.common.threads import working
     from exact_grappa.formats.output import atomic_output
     from exact_grappa.formats.raw.scan_file import open_scan
-    from exact_grappa.hosts.replay import counted, read_noise
+    from exact_grappa.hosts.replay import read_noise, with_progress
     from exact_grappa.tools.plan.output import as_json, as_lines, draw_plan
     from exact_grappa.tools.plan.search import check_acceleration, make_plan
     from exact_grappa.tools.plan.survey import survey
 
-    properties = assigned(assignments)
+    properties = parse_assignments(assignments)
     threads = parse_settings(properties).threads
     if acceleration is not None:
         check_acceleration(acceleration)
@@ -102,7 +102,7 @@ def command(
             with open_scan(scan) as opened:
                 prescan = read_noise(noise) if noise else None
                 context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
-                surveyed = survey(counted(opened, bars), context, acs_size)
+                surveyed = survey(with_progress(opened, bars), context, acs_size)
             if acceleration is None:
                 is_3d = len(surveyed.support) > 1
                 acceleration = _DEFAULT_ACCELERATION_3D if is_3d else _DEFAULT_ACCELERATION_2D

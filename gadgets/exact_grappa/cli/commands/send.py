@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from exact_grappa.cli.files import check_suffix
-from exact_grappa.cli.options import Assignments, Force, RawScan, assigned
-from exact_grappa.cli.serving import DEFAULT_PORT, LOOPBACK, positive
+from exact_grappa.cli.options import Assignments, Force, RawScan, parse_assignments
+from exact_grappa.cli.serving import DEFAULT_PORT, LOOPBACK, checked_positive
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.hosts.network.limits import Limits
@@ -42,7 +42,7 @@ def command(
     from exact_grappa.formats.raw.scan_file import open_scan
     from exact_grappa.formats.results.writer import result_writer
     from exact_grappa.hosts.network.client import stream_scan
-    from exact_grappa.hosts.replay import counted
+    from exact_grappa.hosts.replay import with_progress
 
     check_suffix(output, ".h5")
     diagnostics = ScanDiagnostics(report)
@@ -55,12 +55,12 @@ def command(
         delivery = stream_scan(
             (host, port),
             scan.header.xml,
-            counted(scan, bars),
+            with_progress(scan, bars),
             append,
             chain=chain,
-            settings=assigned(assignments),
-            repetition_time=positive("--tr", tr) / 1000 if tr else 0,
-            timeout=positive("--timeout", timeout),
+            settings=parse_assignments(assignments),
+            repetition_time=checked_positive("--tr", tr) / 1000 if tr else 0,
+            timeout=checked_positive("--timeout", timeout),
             report=diagnostics.add,
         )
     print(_summary(output, delivery, is_paced=bool(tr)))

@@ -60,7 +60,7 @@ def command(
     from exact_grappa.calibration.context import Context
     from exact_grappa.common.threads import working
     from exact_grappa.formats.raw.scan_file import open_scan
-    from exact_grappa.hosts.replay import counted, read_noise
+    from exact_grappa.hosts.replay import read_noise, with_progress
     from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volume
     from exact_grappa.tools.verify.recalibration import added_by_refitting
     from exact_grappa.tools.verify.repetitions import Repetitions
@@ -76,7 +76,7 @@ def command(
         with open_scan(scan) as opened:
             context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
             watch = series.watch if series else None
-            fitted, volume_count = find_volume(counted(opened, bars), context, volume, watch)
+            fitted, volume_count = find_volume(with_progress(opened, bars), context, volume, watch)
         if series:
             repetition_check = series.check()
         if wants_replicas:

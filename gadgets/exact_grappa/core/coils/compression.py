@@ -6,7 +6,7 @@ the GRAPPA weights are fitted, and is applied to every sample and to the noise c
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, signal_covariance
+from exact_grappa.core.arrays import Complexes, outer_product_sum
 from exact_grappa.core.coils.prewhitening import Prewhitening
 
 
@@ -21,7 +21,7 @@ def compression_matrix(data: Complexes, prewhitening: Prewhitening, count: int) 
         prewhitening: The prewhitening of the physical coils.
         count: The number of virtual coils.
     """
-    white = prewhitening.forward @ signal_covariance(data) @ prewhitening.forward.conj().T
+    white = prewhitening.forward @ outer_product_sum(data) @ prewhitening.forward.conj().T
     _, components = np.linalg.eigh(white)  # The weakest comes first.
     strongest = components[:, ::-1][:, :count]
     _, triangle = np.linalg.qr(prewhitening.backward @ strongest)

@@ -9,10 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals, as_real, centred, groups, mix
+from exact_grappa.core.arrays import (
+    Complexes,
+    Ints,
+    Reals,
+    apply_along,
+    as_real,
+    centred,
+    indices_by_label,
+)
 from exact_grappa.core.kspace.grid import Axis
 
-RESOLUTION = 24
+MOST_NODES = 24
 """The most nodes along an axis, and so the most ACS lines that the sensitivities are taken from.
 More would resolve the coils better, but follow the noise more closely and slow the maps."""
 _INTERVALS_PER_RUN = 4
@@ -56,7 +64,9 @@ class LinearInterpolation:
         # The rounding puts a voxel that coincides with a node exactly on it.
         place = np.interp(voxels, nodes, indices).round(6)
         self.matrix: Reals = np.maximum(0, 1 - abs(place[:, None] - indices)).astype(np.float32)
-        self.runs = [self._run(rows) for rows in groups(place.astype(int) // _INTERVALS_PER_RUN)]
+        self.runs = [
+            self._run(rows) for rows in indices_by_label(place.astype(int) // _INTERVALS_PER_RUN)
+        ]
         shares = self.matrix.astype(float)
         squares, crosses = shares**2, shares[:, :-1] * shares[:, 1:]
         self.product_shares: Reals = np.hstack([squares, crosses]).astype(np.float32)
@@ -70,7 +80,7 @@ class LinearInterpolation:
     def of(self, values: Complexes) -> Complexes:
         """Interpolate (..., node, n) values, giving (..., voxel, n)."""
         if values[..., 0, :].size * len(self.matrix) < _FEW_VALUES:
-            return mix(self.matrix, values, values.ndim - 2)
+            return apply_along(self.matrix, values, values.ndim - 2)
         real = as_real(values)
         result = np.empty((*real.shape[:-2], len(self.matrix), real.shape[-1]), real.dtype)
         for run in self.runs:
@@ -92,7 +102,7 @@ class LinearInterpolation:
 def node_positions(lines: int) -> Reals:
     """Return the nodes of an axis with so many k-space lines, as fractions of its field of view."""
     first, last = centred(lines)[[0, -1]] / lines
-    return np.linspace(first, last, min(lines, RESOLUTION))
+    return np.linspace(first, last, min(lines, MOST_NODES))
 
 
 @lru_cache(maxsize=16)

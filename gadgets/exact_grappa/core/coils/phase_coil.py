@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Reals, signal_covariance, unit_phase
+from exact_grappa.core.arrays import Complexes, Reals, outer_product_sum, unit_phase
 
 _MOST_NODES = 2048
 """The sensitivities that the search looks at. They are smooth, so more would only cost time."""
@@ -31,7 +31,7 @@ def _with_reproducible_phase(vector: Complexes) -> Complexes:
 
 def strongest_direction(samples: Complexes) -> Complexes:
     """Return the first principal component of (sample, coil) values, as a (coil,) unit vector."""
-    _, directions = np.linalg.eigh(signal_covariance(samples))
+    _, directions = np.linalg.eigh(outer_product_sum(samples))
     return _with_reproducible_phase(directions[:, -1])
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, ratio
+from exact_grappa.core.arrays import Complexes, safe_divide
 
 _DEPENDENT_EIGENVALUE = 1e-6
 """An eigenvalue of the correlation matrix below this marks a channel that duplicates others. It is
@@ -46,7 +46,7 @@ class Prewhitening:
         covariance = covariance / covariance.diagonal().real.mean()
         power = covariance.diagonal().real
         deviation = np.sqrt(np.where(power > _DEAD_POWER, power, 0))
-        inverse_deviation = ratio(np.ones(len(power)), deviation)
+        inverse_deviation = safe_divide(np.ones(len(power)), deviation)
         correlation = covariance * np.outer(inverse_deviation, inverse_deviation)
 
         values, vectors = np.linalg.eigh(correlation)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Reals, mix, real_dot, weakest_power
+from exact_grappa.core.arrays import Complexes, Reals, apply_along, real_dot, weakest_power
 
 POWER_FLOOR = 1e-5
 """Power below this share of the brightest node's is too weak to tell a direction."""
@@ -61,7 +61,7 @@ def signal_subspace(images: Complexes, patch: Reals) -> Complexes:
     if coils < _LEAST_CHANNELS + _CHANNEL_STEP:
         return identity
     scaled = images / np.sqrt(_allowed_loss(images))[..., None]  # A loss of 1 is now the limit.
-    _, directions = np.linalg.eigh(mix(patch, scaled.swapaxes(1, 2) @ scaled.conj(), 0))
+    _, directions = np.linalg.eigh(apply_along(patch, scaled.swapaxes(1, 2) @ scaled.conj(), 0))
     # The weakest directions come first, so this is the worst node's loss for each number left out.
     loss = (abs(scaled @ directions.conj()) ** 2).cumsum(axis=2).max(axis=(0, 1))
     needed = np.count_nonzero(loss > 1)

@@ -19,16 +19,16 @@ from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import (
     Complexes,
     Reals,
+    apply_along,
     centred,
-    mix,
     phasors,
-    ratio,
     real_dot,
+    safe_divide,
     unit_phase,
 )
 from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.coils.interpolation import (
-    RESOLUTION,
+    MOST_NODES,
     LinearInterpolation,
     node_interpolation,
     node_positions,
@@ -101,7 +101,7 @@ def _node_products(
     crossed = _sum_of_products(left[:, :-1], right[:, 1:])
     crossed += _sum_of_products(left[:, 1:], right[:, :-1])
     at_outer_nodes = np.concatenate([_sum_of_products(left, right), crossed], axis=1)
-    return with_itself.swapaxes(1, 2), mix(outer.product_shares, at_outer_nodes, 1)
+    return with_itself.swapaxes(1, 2), apply_along(outer.product_shares, at_outer_nodes, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,13 +152,15 @@ class WalshCombination(Combination):
         cross_gains *= phases[..., :-1] * conjugate_phases[..., 1:]
         squared_norm = inner.hermitian_form(norms, abs(overlaps))
         gain = inner.hermitian_form(gains, cross_gains.real)
-        magnitude = ratio(np.sqrt(np.maximum(squared_norm, 0)), gain)
+        magnitude = safe_divide(np.sqrt(np.maximum(squared_norm, 0)), gain)
 
         rows = vectors.reshape(len(vectors), -1, vectors.shape[-1])
         in_phase_coil = rows @ (self.phase_coil.conj() @ basis)[..., None]
-        phase_nodes = phases * mix(outer.matrix, in_phase_coil.reshape(vectors.shape[:3]), 1)
+        phase_nodes = phases * apply_along(
+            outer.matrix, in_phase_coil.reshape(vectors.shape[:3]), 1
+        )
 
-        nodes = mix(outer.matrix, conjugate, 1)
+        nodes = apply_along(outer.matrix, conjugate, 1)
         nodes *= conjugate_phases[..., None]
         return InterpolatedSlab(grid, nodes, inner, magnitude, phase_nodes, projection)
 
@@ -167,7 +169,7 @@ class WalshCombination(Combination):
         shares = node_interpolation(grid.x).matrix[planes]
         used = np.flatnonzero(shares.any(axis=0))
         return [
-            mix(shares[:, used], at_nodes[used], 0)
+            apply_along(shares[:, used], at_nodes[used], 0)
             for at_nodes in (self.vectors, self.basis, self.projection)
         ]
 
@@ -180,7 +182,7 @@ def _taper(count: int, echo: float) -> Reals:
 
 def _blurred_along_x(acs: AcsBlock, grid: Grid) -> Complexes:
     """Return the ACS at the x nodes, (x node, z, y, coil)."""
-    x_nodes = min(grid.planes, RESOLUTION)
+    x_nodes = min(grid.planes, MOST_NODES)
     if x_nodes == grid.planes:
         return acs.data
     # An echo off centre gives the phase a slope along x, and a blur would then cancel the signal.
@@ -190,7 +192,7 @@ def _blurred_along_x(acs: AcsBlock, grid: Grid) -> Complexes:
     # The readout does not fold over, so its blur must not wrap around.
     distance = node_positions(grid.planes)[:, None] - grid.x.positions
     triangles = np.maximum(0, 1 - abs(distance) * x_nodes)
-    return mix(triangles, rows.reshape(acs.data.shape), 0)
+    return apply_along(triangles, rows.reshape(acs.data.shape), 0)
 
 
 def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
@@ -219,7 +221,7 @@ def _first_eigenvectors(covariance: Complexes) -> Complexes:
 
     def normalize(vectors: Complexes) -> None:
         length = np.sqrt(real_dot(vectors, vectors))[..., None]
-        vectors *= ratio(np.ones_like(length), length)
+        vectors *= safe_divide(np.ones_like(length), length)
 
     # A fixed start is somewhere orthogonal to the answer, and rounding would decide there.
     strongest = np.einsum("...ll->...l", covariance).real.argmax(axis=-1)
@@ -249,10 +251,10 @@ def _walsh_vectors(white: Complexes, patches: list[Reals]) -> Complexes:
 
     def smooth_within_planes(x: slice) -> None:
         products = white[x, ..., None] * white[x, ..., None, :].conj()
-        in_plane[x] = mix(patch_z, mix(patch_y, products, 1), 2)
+        in_plane[x] = apply_along(patch_z, apply_along(patch_y, products, 1), 2)
 
     def smooth_along_x_and_solve(y: slice) -> None:
-        covariance = mix(patch_x, in_plane[:, y], 0)
+        covariance = apply_along(patch_x, in_plane[:, y], 0)
         covariance += floor
         vectors[:, y] = _first_eigenvectors(covariance)
 
@@ -275,8 +277,8 @@ def fit_walsh(
         phase_coil: The virtual coil whose phase the image takes, (coil,). Volumes that share one
             can be compared in phase. If None, one is chosen for this object.
     """
-    if max(acs.mask.shape) > RESOLUTION:
-        acs = AcsBlock.from_lines(acs.lines(), RESOLUTION)
+    if max(acs.mask.shape) > MOST_NODES:
+        acs = AcsBlock.from_lines(acs.lines(), MOST_NODES)
     images = _coarse_images(acs, grid)
     x_nodes, coils = len(images), images.shape[-1]
     patches = [_patch(axis.lines) for axis in (grid.x, grid.y, grid.z)]
@@ -293,10 +295,10 @@ def fit_walsh(
     if phase_coil is None:
         magnitude = np.linalg.norm(white, axis=-1)
         in_object = magnitude >= _OBJECT_LEVEL * np.percentile(magnitude, 99)
-        unit_sensitivities = ratio(sensitivities[in_object], length[in_object])
+        unit_sensitivities = safe_divide(sensitivities[in_object], length[in_object])
         phase_coil = choose_phase_coil(unit_sensitivities, strongest_direction(images[in_object]))
     return WalshCombination(
-        vectors=_aligned(ratio(vectors, length), 0).astype(np.complex64),
+        vectors=_aligned(safe_divide(vectors, length), 0).astype(np.complex64),
         basis=basis,
         precision=prewhitening.precision.astype(np.complex64),
         phase_coil=phase_coil.astype(np.complex64),

@@ -17,7 +17,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from exact_grappa.core.arrays import Bools, Complexes, Reals, centred, ratio, signal_covariance
+from exact_grappa.core.arrays import (
+    Bools,
+    Complexes,
+    Reals,
+    centred,
+    outer_product_sum,
+    safe_divide,
+)
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.covariance.line_samples import (
     LEAST_OUTWARD_LINES,
@@ -53,7 +60,7 @@ _MOST_WEAK_SPREAD = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Readouts:
+class OversampledLines:
     """A choice of a volume's lines over the whole readout, the oversampled margins included.
 
     Attributes:
@@ -76,14 +83,16 @@ def _central_excess(samples: Complexes) -> Reals:
     outer_half = slice(samples.shape[1] // 2, None)
     by_coil = abs(samples).astype(float) ** 2
     coil_levels = by_coil[:, outer_half].mean(axis=(0, 1))
-    power = ratio(by_coil, coil_levels).sum(axis=2)  # So that every coil counts equally.
+    power = safe_divide(by_coil, coil_levels).sum(axis=2)  # So that every coil counts equally.
     outer = power[:, outer_half].mean(axis=1)
     outer[outer < _ROUNDING * power.mean(axis=1).max()] = 0
     central = power[:, :central_lines].mean(axis=1)
-    return ratio(central, outer, np.inf) / (1 + 1 / np.sqrt(central_lines))
+    return safe_divide(central, outer, np.inf) / (1 + 1 / np.sqrt(central_lines))
 
 
-def _with_margins(samples: Complexes, readouts: Readouts | None) -> tuple[Complexes, Reals, Bools]:
+def _with_margins(
+    samples: Complexes, readouts: OversampledLines | None
+) -> tuple[Complexes, Reals, Bools]:
     """Replace the image's (x, line, coil) samples by whole readouts, if there are enough.
 
     Returns:
@@ -146,7 +155,7 @@ def _level_noise(samples: Complexes, share: float) -> tuple[Complexes, int] | No
         count = planes * lines
         if count * share < least_samples or planes < _LEAST_EMPTY_PLANES:
             return None
-        covariance = signal_covariance(samples) / count
+        covariance = outer_product_sum(samples) / count
         power, channels = white_power(samples, covariance)
         by_plane, by_line = power.mean(axis=1), power.mean(axis=0)
         is_loud_plane = loud_lines(by_plane, lines * channels)
@@ -171,7 +180,7 @@ def _contradicts(object_samples: Complexes, covariance: Complexes, count: int) -
     so weak components of one level above 1 show stronger noise.
     """
     object_count = object_samples[..., 0].size
-    object_covariance = signal_covariance(object_samples) / object_count
+    object_covariance = outer_product_sum(object_samples) / object_count
     whiten = Prewhitening.of(covariance).forward
     power = scipy.linalg.eigvalsh(
         whiten @ object_covariance @ whiten.conj().T, whiten @ covariance @ whiten.conj().T
@@ -190,7 +199,7 @@ def background_noise(
     lines: Lines,
     sampling: Sampling,
     band: tuple[float, float] = WHOLE_BAND,
-    readouts: Readouts | None = None,
+    readouts: OversampledLines | None = None,
     profile: Reals | None = None,
 ) -> Noise | None:
     """Estimate the noise from the planes of a volume that hold no object.

@@ -12,7 +12,7 @@ import scipy.fft
 
 from exact_grappa.core.arrays import Complexes, Ints, Reals
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.covariance.background import Readouts, background_noise
+from exact_grappa.core.covariance.background import OversampledLines, background_noise
 from exact_grappa.core.covariance.line_samples import (
     distinct_channels,
     line_variances,
@@ -161,7 +161,7 @@ def noise_mismatch(
     sampling: Sampling,
     noise: Noise,
     band: tuple[float, float] = WHOLE_BAND,
-    readouts: Readouts | None = None,
+    readouts: OversampledLines | None = None,
 ) -> float | None:
     """Compare the level of a noise measurement with the noise in a volume.
 

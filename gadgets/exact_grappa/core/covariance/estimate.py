@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from exact_grappa.core.arrays import Complexes, Reals
-from exact_grappa.core.covariance.background import Readouts, background_noise
+from exact_grappa.core.covariance.background import OversampledLines, background_noise
 from exact_grappa.core.covariance.line_samples import distinct_channels
-from exact_grappa.core.covariance.mad import estimate_covariance
+from exact_grappa.core.covariance.mad import mad_covariance
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.readout_band import WHOLE_BAND
 from exact_grappa.core.covariance.roll_off import roll_off
@@ -35,7 +35,7 @@ def _mad_noise(
     # quiet one. So its estimate is projected onto the distinct signals.
     signals = distinct_channels(lines)
     projection = (signals / signals.sum(axis=0)) @ signals.T
-    covariance = estimate_covariance(lines, sampling, band, correlation)
+    covariance = mad_covariance(lines, sampling, band, correlation)
     return Noise(projection @ covariance @ projection, "mad", profile=profile)
 
 
@@ -43,7 +43,7 @@ def noise_from_data(
     lines: Lines,
     sampling: Sampling,
     band: tuple[float, float] = WHOLE_BAND,
-    readouts: Readouts | None = None,
+    readouts: OversampledLines | None = None,
     force_mad: bool = False,
     correlation: Complexes | None = None,
 ) -> Noise:

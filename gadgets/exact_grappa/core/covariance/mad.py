@@ -19,7 +19,7 @@ import scipy.fft
 import scipy.special
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, phasors, signal_covariance
+from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, outer_product_sum, phasors
 from exact_grappa.core.covariance.line_samples import line_variances
 from exact_grappa.core.covariance.readout_band import (
     WHOLE_BAND,
@@ -195,7 +195,7 @@ def _floored(covariance: Complexes, rounding_power: float) -> Complexes:
 
 def _mad_covariance(samples: Complexes) -> Complexes:
     """Return the covariance of (sample, coil) values, by the MAD of each principal component."""
-    _, directions = np.linalg.eigh(signal_covariance(samples))
+    _, directions = np.linalg.eigh(outer_product_sum(samples))
     components = np.ascontiguousarray(samples @ directions.conj())
     real_and_imaginary = components.view(float).reshape(-1, samples.shape[1], 2)
     deviation = np.median(abs(real_and_imaginary), axis=(0, 2)) / _MAD_OF_NORMAL
@@ -220,11 +220,11 @@ def _refined(covariance: Complexes, samples: Complexes, rounding_power: float) -
         if len(inliers) < _LEAST_PER_COIL * coils:
             break
         shrinkage = scipy.special.gammainc(rank + 1, cut) / _INLIER_SHARE
-        covariance = _floored(signal_covariance(inliers) / len(inliers) / shrinkage, rounding_power)
+        covariance = _floored(outer_product_sum(inliers) / len(inliers) / shrinkage, rounding_power)
     return covariance
 
 
-def estimate_covariance(
+def mad_covariance(
     lines: Lines,
     sampling: Sampling,
     band: tuple[float, float] = WHOLE_BAND,

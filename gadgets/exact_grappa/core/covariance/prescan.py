@@ -19,7 +19,7 @@ import scipy.fft
 
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Complexes, Reals, centred, signal_covariance
+from exact_grappa.core.arrays import Complexes, Reals, centred, outer_product_sum
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.profile import smooth_spectrum
 from exact_grappa.core.covariance.spikes import clean_samples, has_offset, white_power
@@ -89,7 +89,7 @@ def _cleaned_spectra(lines: Complexes, passband: float) -> _Spectra:
 
     def transformed(count: float) -> _Spectra:
         values = scipy.fft.ifft(lines, axis=1, norm="ortho")[:, bins]
-        return _Spectra(values, bins / length, count, signal_covariance(values), left_out)
+        return _Spectra(values, bins / length, count, outer_product_sum(values), left_out)
 
     spectra = transformed(clean.sum() * len(bins) / length)
     if not spectra.products.any():
@@ -126,7 +126,7 @@ def _unfiltered_sums(
     gain = receiver.gain(spectra.frequencies)
     usable = gain >= _LEAST_GAIN
     flat = spectra.values[:, usable] / np.sqrt(gain[usable, None]).astype(np.float32)
-    return signal_covariance(flat), spectra.count * usable.mean()
+    return outer_product_sum(flat), spectra.count * usable.mean()
 
 
 def _report_doubts(samples: int, coils: int, left_out: int, report: Report) -> None:

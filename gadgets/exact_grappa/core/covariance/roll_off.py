@@ -10,7 +10,7 @@ principal components of the coils. So the noise is read from the weak components
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Reals, centred, signal_covariance
+from exact_grappa.core.arrays import Complexes, Reals, centred, outer_product_sum
 from exact_grappa.core.covariance.line_samples import (
     LEAST_OUTWARD_LINES,
     line_variances,
@@ -37,7 +37,7 @@ _MOST_ASYMMETRY = 2
 
 def _weak_components(central_lines: Complexes) -> Complexes | None:
     """Return the (coil, component) matrix onto the weaker half of the principal components."""
-    covariance = signal_covariance(central_lines)
+    covariance = outer_product_sum(central_lines)
     if not covariance.any():
         return None
     values, vectors = np.linalg.eigh(covariance)

@@ -13,7 +13,14 @@ import math
 import numpy as np
 import scipy.special
 
-from exact_grappa.core.arrays import Bools, Complexes, Reals, ratio, real_dot, signal_covariance
+from exact_grappa.core.arrays import (
+    Bools,
+    Complexes,
+    Reals,
+    outer_product_sum,
+    real_dot,
+    safe_divide,
+)
 from exact_grappa.core.coils.prewhitening import Prewhitening
 
 _FALSE_ALARM = 1e-6
@@ -76,7 +83,7 @@ def _strong_in_one_coil(samples: Complexes, harmless_power: float) -> Bools:
     margin_for_median_error = 1.2 + 8 / np.sqrt(len(for_median))
     limit = np.log2(magnitude.size / _FALSE_ALARM) * margin_for_median_error
     limit += harmless_power / np.log(2)
-    return (ratio(magnitude, np.median(for_median, axis=0)) > np.sqrt(limit)).any(axis=1)
+    return (safe_divide(magnitude, np.median(for_median, axis=0)) > np.sqrt(limit)).any(axis=1)
 
 
 def loud_lines(power: Reals, values: float) -> Bools:
@@ -134,7 +141,7 @@ def clean_samples(lines: Complexes) -> Bools:
         if not samples.any():
             break
         count = len(samples)
-        power, channels = white_power(samples, signal_covariance(samples) / count)
+        power, channels = white_power(samples, outer_product_sum(samples) / count)
         limit = _power_limit(count, channels, _FALSE_ALARM / count) + harmless_power / channels
         faulty = np.zeros_like(clean)
         faulty[clean] = (power > limit) | _strong_in_one_coil(samples, harmless_power)

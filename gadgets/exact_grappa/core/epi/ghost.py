@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, ratio, unit_phase
+from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, safe_divide, unit_phase
 from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
 
 _SIGNIFICANT = 4
@@ -48,7 +48,7 @@ def _normalized_products(first: Complexes, second: Complexes) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False)
-class Navigation:
+class NavigatorFit:
     """What the navigators of one shot show.
 
     Attributes:
@@ -67,7 +67,7 @@ class Navigation:
     reverse: Bools
 
     @classmethod
-    def of(cls, echoes: Complexes, reverse: Bools) -> "Navigation":
+    def of(cls, echoes: Complexes, reverse: Bools) -> "NavigatorFit":
         """Analyse the navigators of a shot.
 
         Args:
@@ -112,7 +112,7 @@ class Navigation:
         planes = len(self.ghost)
         flipped = self.echoes[(planes // 2 - centred(planes)) % planes]
         reversed_flipped = np.where(self.reverse[:, None], flipped, self.echoes)
-        return 1 - Navigation.of(reversed_flipped, self.reverse).agreement < misfit / 2
+        return 1 - NavigatorFit.of(reversed_flipped, self.reverse).agreement < misfit / 2
 
     @property
     def constant(self) -> float:
@@ -120,7 +120,7 @@ class Navigation:
         return float(self.ghost[len(self.ghost) // 2])
 
 
-def _drifts(shots: Sequence[Navigation]) -> tuple[Reals, float]:
+def _drifts(shots: Sequence[NavigatorFit]) -> tuple[Reals, float]:
     """Return the phase gained per echo: (shot,) for each shot, and that of all shots together.
 
     A late echo multiplies the error of a drift. So each shot's drift is shrunk towards the common
@@ -135,7 +135,7 @@ def _drifts(shots: Sequence[Navigation]) -> tuple[Reals, float]:
     deviation = np.angle(totals)
     # What is out of phase with a shot's total is noise, and gives the error of its deviation.
     noise = np.linalg.norm((relative * np.exp(-1j * deviation)[:, None]).imag, axis=1)
-    precision = ratio(abs(totals), np.maximum(noise, _LEAST_DRIFT_ERROR * abs(totals))) ** 2
+    precision = safe_divide(abs(totals), np.maximum(noise, _LEAST_DRIFT_ERROR * abs(totals))) ** 2
 
     beyond_noise = precision @ deviation**2 - _DOUBT * len(shots)
     true_variance = beyond_noise / precision.sum() if beyond_noise > 0 else 0
@@ -148,7 +148,7 @@ def _echo_phases(ghost: Reals, drift: Reals, reverse: Bools, time: Reals) -> Rea
     return np.where(reverse, -0.5, 0.5)[:, None] * ghost + (drift * time)[:, None]
 
 
-def _shot_offsets(shots: Sequence[Navigation], ghosts: Reals, drifts: Reals) -> Reals:
+def _shot_offsets(shots: Sequence[NavigatorFit], ghosts: Reals, drifts: Reals) -> Reals:
     """Return the (shot, x) phase of each shot's corrected navigators against the first shot's."""
     profiles = []
     for shot, ghost, drift in zip(shots, ghosts, drifts, strict=True):
@@ -163,14 +163,14 @@ def _shot_offsets(shots: Sequence[Navigation], ghosts: Reals, drifts: Reals) -> 
     return offsets
 
 
-def _ghost_near(shot: Navigation, anchor: float) -> Reals:
+def _ghost_near(shot: NavigatorFit, anchor: float) -> Reals:
     """Return a shot's ghost phase, plus the multiple of 2 pi that brings it nearest to `anchor`."""
     constant = anchor + wrapped(shot.constant - anchor)
     return shot.ghost + (constant - shot.constant)
 
 
 def phase_errors(
-    shots: Sequence[Navigation],
+    shots: Sequence[NavigatorFit],
     labels: Ints,
     reverse: Bools,
     echo: Ints,

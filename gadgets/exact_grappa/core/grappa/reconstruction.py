@@ -13,11 +13,9 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import Complexes, Reals, unit_phase
-from exact_grappa.core.grappa.filler import Filler, channel_filler_for, filler_for
+from exact_grappa.core.grappa.filler import Filler, channel_filler_for
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.lines import Lines
-
-__all__ = ["Filler", "filler_for", "homodyne_phase", "reconstruct_image"]
 
 
 def thin_slabs(planes: slice, plane_bytes: int) -> Iterator[tuple[slice, slice]]:

@@ -15,7 +15,7 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.spot_check import planes_to_check, scale_to_unit_peak
 from exact_grappa.core.kspace.lines import Lines
 
-KEPT = 0.8
+LEAST_KEPT_SHARE = 0.8
 """A voxel loses signal if it keeps under this share of its root sum of squares. In the tests, a
 real brain that does not wrap keeps over 0.85 in 99 % of the object."""
 _CHECKED_PLANES_2D, _CHECKED_PLANES_3D = 24, 6
@@ -37,7 +37,7 @@ def _noise_ceiling(rejected: Reals, coils: int) -> float:
 
 
 def share_that_loses_signal(model: Model, lines: Lines) -> float:
-    """Return the share of the object that keeps under `KEPT` of its root sum of squares.
+    """Return the share of the object that keeps under `LEAST_KEPT_SHARE` of its signal.
 
     Only a few planes are used, and only the voxels that stand clear of the noise.
 
@@ -57,5 +57,5 @@ def share_that_loses_signal(model: Model, lines: Lines) -> float:
     noise = _noise_ceiling(abs(total_power - combined_power), model.coils)
     threshold = np.maximum(_OBJECT_POWER * np.percentile(total_power, 99), 2 * noise)
     in_object = total_power > threshold
-    loses_signal = combined_power < KEPT**2 * (total_power - noise)
+    loses_signal = combined_power < LEAST_KEPT_SHARE**2 * (total_power - noise)
     return float(np.sum(in_object & loses_signal) / max(1, in_object.sum()))

@@ -17,11 +17,11 @@ from exact_grappa.core.arrays import (
     Complexes,
     Ints,
     Reals,
+    apply_along,
     as_real,
-    by_real_wave,
     distinct_rows,
-    groups,
-    mix,
+    indices_by_label,
+    real_wave_coefficients,
 )
 from exact_grappa.core.grappa.links import Links
 
@@ -59,7 +59,7 @@ class TargetGroup:
             out: Receives the targets, (x, target, coil).
         """
         if len(sources) >= _FEW_TARGETS:
-            fill_planes(lines, sources, mix(waves, self.weights, 0), out)
+            fill_planes(lines, sources, apply_along(waves, self.weights, 0), out)
             return
         # Apply each wave's weights to all the planes at once, and sum the waves afterwards.
         wave_count, inputs, _ = self.weights.shape
@@ -106,7 +106,7 @@ def sorted_target_groups(
     def weights_of(used_entries: Ints) -> Complexes:
         by_tap = links.weights[entry_kernel[used_entries]].transpose(1, 0, 3, 2)
         by_tap = by_tap * entry_ramp[used_entries, None, None]
-        by_wave = np.ascontiguousarray(by_real_wave(by_tap), np.complex64)
+        by_wave = np.ascontiguousarray(real_wave_coefficients(by_tap), np.complex64)
         return by_wave.reshape(links.taps, -1, by_wave.shape[-1])
 
     by_target = np.lexsort((link_entry, targets))
@@ -114,11 +114,11 @@ def sorted_target_groups(
         targets[by_target], return_index=True, return_counts=True
     )
     result = []
-    for same_count in groups(link_counts):
+    for same_count in indices_by_label(link_counts):
         source_count = link_counts[same_count[0]]
         target_links = by_target[first_links[same_count, None] + np.arange(source_count)]
         entry_sets, labels = distinct_rows(link_entry[target_links])
-        for used_entries, members in zip(entry_sets, groups(labels), strict=True):
+        for used_entries, members in zip(entry_sets, indices_by_label(labels), strict=True):
             group_links = target_links[members]  # (target, source)
             result.append(
                 TargetGroup(

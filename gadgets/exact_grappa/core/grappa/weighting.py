@@ -73,7 +73,7 @@ def wanted_homodyne(
     return homodyne
 
 
-def weighted(
+def with_kspace_weights(
     model: Model, settings: Settings, echoes: Sequence[Reals], padding: float, report: Report
 ) -> Model:
     """Return the model with the filter and the homodyne weights that the settings ask for.

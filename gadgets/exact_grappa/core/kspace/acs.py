@@ -16,7 +16,7 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, as_real
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.kspace.sampling import lookup
+from exact_grappa.core.kspace.sampling import neighbours_in
 
 _MOST_LINES_2D, _MOST_LINES_3D = 64, 32
 """The longest side of the ACS that is used, with one phase axis and with two. More lines would
@@ -144,4 +144,4 @@ def placements(acs: Bools, offsets: Ints) -> Ints:
         (placement, 2): the (z, y) of the target line.
     """
     targets = np.argwhere(acs)
-    return targets[lookup(acs, targets, offsets).all(axis=1)]
+    return targets[neighbours_in(acs, targets, offsets).all(axis=1)]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools, Ints, Reals, centred, ratio
+from exact_grappa.core.arrays import Bools, Ints, Reals, centred, safe_divide
 from exact_grappa.core.kspace.filters import tukey
 from exact_grappa.core.kspace.grid import Axis, Grid
 
@@ -86,6 +86,6 @@ def homodyne_weights(support: Bools, grid: Grid) -> Homodyne | None:
     mirror = np.ix_(_mirror(grid.z), _mirror(grid.y))
     ramp = np.outer(along_z.ramp, along_y.ramp) * support
     # With two partial axes or a shutter, a line and its mirror image do not yet add up to 2.
-    ramp = ratio(2 * ramp, ramp + ramp[mirror])
+    ramp = safe_divide(2 * ramp, ramp + ramp[mirror])
     centre = np.outer(along_z.centre, along_y.centre) * (support & support[mirror])
     return Homodyne(ramp, centre)

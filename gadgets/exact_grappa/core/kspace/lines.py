@@ -23,7 +23,7 @@ from exact_grappa.core.arrays import (
     Ints,
     centred,
     distinct_rows,
-    groups,
+    indices_by_label,
     phasors,
 )
 
@@ -212,13 +212,13 @@ class Lines:
         if len(positions) == len(self.positions):
             return self
         occurrence = np.empty(len(destination), int)  # 0 for a position's first line, and so on.
-        for same_position in groups(destination):
+        for same_position in indices_by_label(destination):
             occurrence[same_position] = np.arange(len(same_position))
 
         total = np.zeros((self.planes, len(positions), self.coils), np.complex64)
         for piece, rows in self.pieces_with_rows():
             # An indexed += would drop all but one of the lines that share a destination.
-            for distinct in groups(occurrence[rows]):
+            for distinct in indices_by_label(occurrence[rows]):
                 total[:, destination[rows][distinct]] += piece[:, distinct]
         counts = np.bincount(destination)
         total /= counts.astype(np.float32)[:, None]

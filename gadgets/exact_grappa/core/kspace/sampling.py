@@ -97,7 +97,7 @@ def window_offsets(half_z: int, half_y: int) -> Ints:
     return offsets[nearest_first][1:]
 
 
-def lookup(mask: Bools, positions: Ints, offsets: Ints) -> Bools:
+def neighbours_in(mask: Bools, positions: Ints, offsets: Ints) -> Bools:
     """Say which neighbours of the given lines a (z, y) mask marks.
 
     Args:
@@ -141,7 +141,7 @@ def _lower_hull(rows: Ints, first_columns: Ints) -> Reals:
     return edge - 1e-9  # A line that lies on the edge is inside, however the slope was rounded.
 
 
-def outline(mask: Bools) -> Bools:
+def convex_hull(mask: Bools) -> Bools:
     """Mark the lines within the convex hull of a (z, y) mask, which must not be empty."""
     rows = np.flatnonzero(mask.any(axis=1))
     left_margin = _lower_hull(rows, mask[rows].argmax(axis=1))[:, None]
@@ -154,7 +154,7 @@ def outline(mask: Bools) -> Bools:
 
 def _within_a_gap(mask: Bools) -> Bools:
     """Mark the lines that lie no further from an acquired line than the gaps of the pattern do."""
-    hull, reached = outline(mask), _widened(mask)
+    hull, reached = convex_hull(mask), _widened(mask)
     for _ in range(_MOST_EXTRA_REACH):
         if reached[hull].all():
             break
@@ -191,7 +191,7 @@ def find_support(mask: Bools, rectangle: Bools, shape: str = "auto") -> Bools:
         rectangle together with any acquired lines outside it.
     """
     if shape == "ellipse" or (shape == "auto" and _has_shutter(mask, rectangle)):
-        return outline(mask)
+        return convex_hull(mask)
     return rectangle | mask
 
 

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.fft
 
 from exact_grappa.common.threads import in_parallel, slabs
-from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, groups
+from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, indices_by_label
 from exact_grappa.core.grappa.filler import Filler, channel_filler_for
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.propagation.pseudo import mirrored, plane_pairing
+from exact_grappa.core.propagation.pseudo import mirror_planes, plane_pairing
 
 _SLAB_BYTES = 2**25
 """The k-space that a thread holds at once. Each slab loops over all the kernels, so these slabs are
@@ -63,7 +63,7 @@ def _response(model: Model, weights: Complexes, planes: Ints) -> Complexes:
     response[:, ~links.kept(mask)[mask]] = 0
     line_index = np.cumsum(mask).reshape(mask.shape) - 1
     tap_phases = links.tap_phases(grid.x.positions[planes])
-    for same_kernel in groups(links.kernel):
+    for same_kernel in indices_by_label(links.kernel):
         kernel = np.tensordot(tap_phases, links.weights[links.kernel[same_kernel[0]]], 1)
         sources = line_index[tuple(links.source[same_kernel].T)]
         through_links = filled_response(links.target[same_kernel]) @ kernel
@@ -91,7 +91,7 @@ def _independent_moments(model: Model, weights: Complexes, planes: Ints) -> tupl
     variance = float(np.vdot(response, line_variance * response @ model.covariance).real)
     if model.pseudo_covariance is None:
         return variance, 0
-    partner = _response(model, weights, mirrored(model.grid.planes)[planes])
+    partner = _response(model, weights, mirror_planes(model.grid.planes)[planes])
     return variance, complex((line_variance * response @ model.pseudo_covariance * partner).sum())
 
 

@@ -80,10 +80,10 @@ def corrected_variances(model: Model, variance: Reals, unaccelerated: Reals) -> 
 
 
 def is_corrected(model: Model) -> bool:
-    """Say whether the prescan is so short that the maps may differ from those of `as_known`."""
+    """Say whether the prescan is so short that its correction may change the maps."""
     return _true_over_stated(model, 1) > 1
 
 
-def as_known(model: Model) -> Model:
+def without_prescan_correction(model: Model) -> Model:
     """Return the model with its covariance taken as the truth, as pseudo-replicas take it."""
     return replace(model, prescan_size=None)

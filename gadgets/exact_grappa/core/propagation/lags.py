@@ -28,13 +28,13 @@ from exact_grappa.core.arrays import (
     Complexes,
     Ints,
     Reals,
+    apply_along,
     as_real,
-    by_real_wave,
     centred,
     distinct_rows,
-    groups,
-    mix,
+    indices_by_label,
     phasors,
+    real_wave_coefficients,
     real_waves,
 )
 from exact_grappa.core.coils.prewhitening import square_root
@@ -77,7 +77,7 @@ class Lags:
 
     @cached_property
     def _by_wave(self) -> Complexes:
-        return by_real_wave(self.matrices)
+        return real_wave_coefficients(self.matrices)
 
     def oriented(self, grid: Grid) -> "Lags":
         """Return the same series, with the grid's shorter phase axis as y and its longer as z."""
@@ -91,7 +91,9 @@ class Lags:
             The z lags from 0 up, and their matrices, (x wave, y lag, coil, z lag, coil).
         """
         middle = len(self.z) // 2
-        matrices = np.ascontiguousarray(by_real_wave(self.matrices[:, :, middle:].swapaxes(2, 3)))
+        matrices = np.ascontiguousarray(
+            real_wave_coefficients(self.matrices[:, :, middle:].swapaxes(2, 3))
+        )
         matrices[:, :, :, 1:] *= 2
         return self.z[middle:], matrices
 
@@ -101,7 +103,7 @@ class Lags:
 
     def at_x(self, matrices: Complexes, x: Reals) -> Complexes:
         """Sum (x wave, ...) coefficients at the positions `x`, giving (x, ...)."""
-        return mix(real_waves(phasors(x, self.x)), matrices, 0)
+        return apply_along(real_waves(phasors(x, self.x)), matrices, 0)
 
     def at_y(self, matrices: Complexes, y: Reals) -> Complexes:
         """Sum (x, y lag, ...) coefficients at the positions `y`, giving (x, y, ...)."""
@@ -187,7 +189,7 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
     entry_offsets, entry_kernels = entries[:, :2], entries[:, 2]
     offsets, offset_labels = distinct_rows(entry_offsets)
     check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
-    spans = [slice(rows[0], rows[-1] + 1) for rows in groups(offset_labels)]
+    spans = [slice(rows[0], rows[-1] + 1) for rows in indices_by_label(offset_labels)]
 
     lags_z, lags_y = (np.unique(along_axis[:, None] - along_axis) for along_axis in offsets.T)
     shape = (2 * taps - 1, len(lags_y), len(lags_z), coils, coils)

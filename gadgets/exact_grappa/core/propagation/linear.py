@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from exact_grappa.common.threads import in_parallel, slabs
-from exact_grappa.core.arrays import Complexes, Reals, ratio
+from exact_grappa.core.arrays import Complexes, Reals, safe_divide
 from exact_grappa.core.coils.slab import Slab
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.propagation.bias import corrected_variances, plane_factors
@@ -30,7 +30,7 @@ precision. Up to here, single precision keeps about five of its seven digits."""
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
+class NoiseMaps:
     """Noise maps, each (z, y, x) float32. All are 0 in a voxel whose combination is 0.
 
     Attributes:
@@ -107,12 +107,12 @@ class Propagator:
         is_accurate = bool((term_size <= _MOST_CANCELLATION * variance).all())
         return Variances(variance, unaccelerated, is_accurate)
 
-    def write_maps(self, maps: Maps, planes: slice, variances: Variances) -> None:
+    def write_maps(self, maps: NoiseMaps, planes: slice, variances: Variances) -> None:
         """Write g and the noise of some planes, with the correction for a short noise prescan."""
         variance, unaccelerated = corrected_variances(
             self.model, np.maximum(variances.accelerated, 0), variances.unaccelerated
         )
-        maps.gfactor[..., planes] = np.sqrt(ratio(variance, unaccelerated)).T
+        maps.gfactor[..., planes] = np.sqrt(safe_divide(variance, unaccelerated)).T
         maps.noise[..., planes] = np.sqrt(variance).T * np.sqrt(self.levels[planes] / 2)
 
     def _series_form(self, slab: Slab, nodes: Complexes, planes: slice) -> Reals:
@@ -126,7 +126,7 @@ class Propagator:
         return slab.lag_form(weighted, self._inner_lags)
 
 
-def _compute_maps(maps: Maps, model: Model, dtype: DTypeLike) -> bool:
+def _compute_maps(maps: NoiseMaps, model: Model, dtype: DTypeLike) -> bool:
     """Write the maps. Stop and return False as soon as single precision proves too little."""
     propagator = Propagator(model, dtype)
 
@@ -138,9 +138,9 @@ def _compute_maps(maps: Maps, model: Model, dtype: DTypeLike) -> bool:
     return all(in_parallel("maps", evaluate, propagator.slabs()))
 
 
-def linear_maps(model: Model) -> Maps:
+def linear_maps(model: Model) -> NoiseMaps:
     """Return the maps of a model with a linear combination."""
-    maps = Maps(np.empty(model.shape, np.float32), np.empty(model.shape, np.float32))
+    maps = NoiseMaps(np.empty(model.shape, np.float32), np.empty(model.shape, np.float32))
     if not _compute_maps(maps, model, np.complex64):
         _compute_maps(maps, model, np.complex128)
     return maps

@@ -6,11 +6,11 @@ signal too. Only this module chooses between the two.
 
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.core.propagation.linear import Maps, linear_maps
+from exact_grappa.core.propagation.linear import NoiseMaps, linear_maps
 from exact_grappa.core.propagation.sos import sos_maps
 
 
-def exact_maps(model: Model, lines: Lines | None = None) -> Maps:
+def exact_maps(model: Model, lines: Lines | None = None) -> NoiseMaps:
     """Return the g-factor and noise maps of a model.
 
     Args:

@@ -28,7 +28,7 @@ _NEGLIGIBLE_PAIRING = 1e-6
 would be lost in their rounding."""
 
 
-def mirrored(planes: int) -> Ints:
+def mirror_planes(planes: int) -> Ints:
     """Return the index of the plane -x for each plane x of a readout with so many, (x,)."""
     return (planes // 2 - centred(planes)) % planes
 
@@ -39,7 +39,7 @@ def plane_pairing(model: Model) -> Reals:
     It is E[n(x) n(x')^T] in units of C, divided by both planes' relative standard deviations.
     Without a readout filter it is 1 for x' = -x and 0 elsewhere. A filter spreads that peak.
     """
-    mirror = mirrored(model.grid.planes)
+    mirror = mirror_planes(model.grid.planes)
     mixing = model.readout_mixing()
     if mixing is None:
         return np.eye(len(mirror))[mirror]

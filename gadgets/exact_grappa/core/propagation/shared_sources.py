@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Ints, Reals, groups
+from exact_grappa.core.arrays import Ints, Reals, indices_by_label
 
 _MOST_DENSE_WORK = 2**28
 """The multiplications up to which D D^T is a dense product. A lattice has so few entries that
@@ -79,7 +79,7 @@ class SharedSources:
         shared = (first_feeds @ self._transposed_feeds).astype(self._dtype).tocoo()
         is_later = self._entry_offset[shared.col] >= first
         rows, columns, values = shared.row[is_later], shared.col[is_later], shared.data[is_later]
-        for in_block in groups(self._entry_offset[columns]):
+        for in_block in indices_by_label(self._entry_offset[columns]):
             second = int(self._entry_offset[columns[in_block[0]]])
             span = self._spans[second]
             used_entries, block_rows = np.unique(rows[in_block], return_inverse=True)

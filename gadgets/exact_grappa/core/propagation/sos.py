@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exact_grappa.common.threads import for_each
-from exact_grappa.core.arrays import Complexes, Reals, phasors, ratio, real_dot
+from exact_grappa.core.arrays import Complexes, Reals, phasors, real_dot, safe_divide
 from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.coils.slab import VoxelSlab
 from exact_grappa.core.grappa.filler import Filler, filler_for
@@ -25,7 +25,7 @@ from exact_grappa.core.grappa.reconstruction import thin_slabs
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.lags import Lags
-from exact_grappa.core.propagation.linear import Maps, Propagator
+from exact_grappa.core.propagation.linear import NoiseMaps, Propagator
 from exact_grappa.core.propagation.pseudo import noncircular_planes, pseudo_forms
 
 _WORK_PER_IMAGE_BYTE = 8
@@ -38,7 +38,7 @@ def _tangent_and_power(images: Complexes) -> tuple[Complexes, Reals]:
     power = real_dot(signals, signals)
     # Without signal there is no direction, so all coils count equally.
     equal_share = signals.shape[-1] ** -0.5
-    return ratio(signals.conj(), np.sqrt(power)[..., None], otherwise=equal_share), power
+    return safe_divide(signals.conj(), np.sqrt(power)[..., None], otherwise=equal_share), power
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +82,11 @@ def _trace_and_norm(lags: Lags, grid: Grid, planes: slice) -> tuple[Reals, Reals
 
 def _match_noncentral_chi(power: Reals, trace: Reals, spread: Reals) -> tuple[Reals, Reals]:
     """Return the effective variance and coils from |a|^2, tr S and the variance of M^2."""
-    complex_variance = ratio(spread, 2 * power + trace)
-    return complex_variance / 2, ratio(trace, complex_variance)
+    complex_variance = safe_divide(spread, 2 * power + trace)
+    return complex_variance / 2, safe_divide(trace, complex_variance)
 
 
-def sos_maps(model: Model, lines: Lines) -> Maps:
+def sos_maps(model: Model, lines: Lines) -> NoiseMaps:
     """Return all four maps of the root sum of squares of a volume.
 
     Args:
@@ -96,7 +96,7 @@ def sos_maps(model: Model, lines: Lines) -> Maps:
     gfactor, noise, effective_variance, effective_coils = (
         np.empty(model.shape, np.float32) for _ in range(4)
     )
-    maps = Maps(gfactor, noise, effective_variance, effective_coils)
+    maps = NoiseMaps(gfactor, noise, effective_variance, effective_coils)
     filler = filler_for(model.grid, model.links)
     propagator = Propagator(model, np.complex128)
     unit = propagator.lags.level

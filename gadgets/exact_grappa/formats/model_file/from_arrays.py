@@ -25,7 +25,7 @@ from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.sampling import Sampling
-from exact_grappa.core.propagation.pseudo import mirrored
+from exact_grappa.core.propagation.pseudo import mirror_planes
 from exact_grappa.formats.model_file.schema import KSPACE_WEIGHTS, check_shapes
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -190,7 +190,7 @@ def _check_kspace_weights(model: Model) -> None:
     window = model.readout_weights
     if window is None:
         return
-    if not np.allclose(window, window[mirrored(len(window))], rtol=1e-6, atol=0):
+    if not np.allclose(window, window[mirror_planes(len(window))], rtol=1e-6, atol=0):
         raise ExactGrappaError("readout_weights must be symmetric about the centre")
     with np.errstate(all="ignore"):
         if not model.plane_variance.min() > 0:  # Written so that NaN is refused too.

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.common.limits import MAX_COILS, MAX_WINDOW, check_limit, check_matrix
+from exact_grappa.common.limits import MAX_COILS, MAX_KERNEL_SIZE, check_limit, check_matrix
 
 Shape = tuple[int, ...]
 
@@ -87,7 +87,7 @@ def check_shapes(shapes: Mapping[str, Shape]) -> None:
         raise ExactGrappaError(f"weights has {taps} taps; the number must be odd")
     if taps > x:
         raise ExactGrappaError(f"weights has {taps} taps, more than the readout's {x} points")
-    check_limit("the number of taps", taps, 2 * MAX_WINDOW + 1)
+    check_limit("the number of taps", taps, 2 * MAX_KERNEL_SIZE + 1)
 
 
 def _check_axis_counts(shapes: Mapping[str, Shape]) -> None:

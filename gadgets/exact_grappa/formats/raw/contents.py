@@ -6,7 +6,7 @@ from functools import cached_property
 
 import ismrmrd
 
-from exact_grappa.mrd.block import Message, singly
+from exact_grappa.mrd.block import ScanMessage, one_by_one
 from exact_grappa.mrd.header import ScanHeader
 
 
@@ -24,10 +24,10 @@ class Scan:
     """
 
     header: ScanHeader
-    blocks: Iterator[Message]
+    blocks: Iterator[ScanMessage]
     count: int | None
 
     @cached_property
     def messages(self) -> Iterator[ismrmrd.Acquisition | ismrmrd.Waveform]:
         """The acquisitions and waveforms, one by one."""
-        return singly(self.blocks)
+        return one_by_one(self.blocks)

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 from exact_grappa.mrd.header import HEADER_LABEL, Limit, Space, is_noise_dependency
 from exact_grappa.mrd.safe_xml import parse_xml
 
-COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
+VOLUME_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 """The counters that tell a scan's volumes and their averages apart, in the schema's order."""
 KY, KZ = "kspace_encoding_step_1", "kspace_encoding_step_2"
 """The header's names for the two phase-encoding counters."""
@@ -74,14 +74,14 @@ def encoding(
     Args:
         encoded: The grid of k-space.
         recon: The grid of the image.
-        limits: The ranges of any of `KY`, `KZ` and `COUNTERS`.
+        limits: The ranges of any of `KY`, `KZ` and `VOLUME_COUNTERS`.
         trajectory: ISMRMRD's name for the kind of trajectory.
     """
     return {
         "encodedSpace": _space(encoded),
         "reconSpace": _space(recon),
         "encodingLimits": {
-            name: _limit(limits[name]) for name in (KY, KZ, *COUNTERS) if name in limits
+            name: _limit(limits[name]) for name in (KY, KZ, *VOLUME_COUNTERS) if name in limits
         },
         "trajectory": trajectory,
     }

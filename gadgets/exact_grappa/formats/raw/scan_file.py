@@ -28,8 +28,6 @@ from exact_grappa.formats.raw.foreign import is_siemens_dat, members_of, refuse_
 from exact_grappa.formats.raw.ismrmrd.scan import read_hdf5, reading_hdf5
 from exact_grappa.formats.raw.ismrmrd.stream import read_stream
 
-__all__ = ["STANDARD_INPUT", "Scan", "files_of", "open_scan"]
-
 STANDARD_INPUT = Path("-")
 """The path that stands for standard input."""
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from exact_grappa.common.diagnostics import Report, warning
-from exact_grappa.core.arrays import Complexes, Reals, ratio
+from exact_grappa.core.arrays import Complexes, Reals, safe_divide
 from exact_grappa.formats.results.image_geometry import partitions_of
 from exact_grappa.formats.results.matlab import write_mat
-from exact_grappa.formats.results.nifti import Export, nifti_export
+from exact_grappa.formats.results.nifti import PendingFile, nifti_export
 from exact_grappa.formats.results.noisy_series import NoisySeries, noisy_series
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.mrd.images import GFACTOR, NOISE
@@ -25,7 +25,7 @@ _SAME_MAP_TOLERANCE = 0.01
 above rounding, and too small to matter to a denoiser's threshold."""
 
 
-def denoiser_exports(result: StoredResult, name: str, report: Report) -> Iterator[Export]:
+def denoiser_exports(result: StoredResult, name: str, report: Report) -> Iterator[PendingFile]:
     """Yield the files that a denoiser reads.
 
     Args:
@@ -42,7 +42,7 @@ def _shared_noise_map(series: NoisySeries, report: Report) -> Reals:
     """Return one noise map for all volumes, (z, y, x). It is the median of their maps."""
     noise = series.maps[NOISE]
     median = np.median(noise, axis=0)
-    deviations = np.array([ratio(abs(volume - median), median).max() for volume in noise])
+    deviations = np.array([safe_divide(abs(volume - median), median).max() for volume in noise])
     deviating = np.flatnonzero(deviations > _SAME_MAP_TOLERANCE)
     if len(deviating):
         first = deviating[0]
@@ -58,7 +58,7 @@ def _shared_noise_map(series: NoisySeries, report: Report) -> Reals:
     return median
 
 
-def _complex_exports(series: NoisySeries, report: Report) -> Iterator[Export]:
+def _complex_exports(series: NoisySeries, report: Report) -> Iterator[PendingFile]:
     """Yield NIfTI files of the complex images, and of the noise level in two conventions."""
     noise = _shared_noise_map(series, report)
     stack, suffix = series.stack, series.suffix
@@ -68,7 +68,7 @@ def _complex_exports(series: NoisySeries, report: Report) -> Iterator[Export]:
     yield nifti_export(f"noise_in{suffix}", stack, lambda: noise * np.float32(np.sqrt(2)))
 
 
-def _nordic_exports(series: NoisySeries, report: Report) -> Iterator[Export]:
+def _nordic_exports(series: NoisySeries, report: Report) -> Iterator[PendingFile]:
     """Yield NORDIC's MATLAB file: the images, then a volume of pure noise, then the noise map.
 
     NORDIC divides every volume by the last one, and takes its noise level from the spread of the
@@ -85,7 +85,7 @@ def _nordic_exports(series: NoisySeries, report: Report) -> Iterator[Export]:
         slice_count = len(noise)
         write_mat(path, {"KSP": volumes.T, "KSP_processed": np.zeros((1, slice_count))})
 
-    yield Export(f"nordic{series.suffix}.mat", series.stack, write)
+    yield PendingFile(f"nordic{series.suffix}.mat", series.stack, write)
 
 
 def _unit_noise(shape: tuple[int, ...]) -> Complexes:
@@ -98,7 +98,7 @@ def _unit_noise(shape: tuple[int, ...]) -> Complexes:
     return real + 1j * imaginary
 
 
-def _snraware_exports(series: NoisySeries, _: Report) -> Iterator[Export]:
+def _snraware_exports(series: NoisySeries, _: Report) -> Iterator[PendingFile]:
     """Yield SNRAware's arrays, in which each part of the image has the standard deviation `gmap`.
 
     The images are scaled by g over the noise map. All volumes share one scale, so that the signal
@@ -106,7 +106,7 @@ def _snraware_exports(series: NoisySeries, _: Report) -> Iterator[Export]:
     series has a set for each slice, with time as its frames. Otherwise each volume is a set.
     """
     noise = series.maps[NOISE]
-    scale = ratio(np.median(series.maps[GFACTOR], axis=0), np.median(noise, axis=0))
+    scale = safe_divide(np.median(series.maps[GFACTOR], axis=0), np.median(noise, axis=0))
     arrays = {
         "input_real": series.images.real * scale,
         "input_imag": series.images.imag * scale,
@@ -121,7 +121,9 @@ def _snraware_exports(series: NoisySeries, _: Report) -> Iterator[Export]:
             folder = Path(series.suffix.lstrip("_"))
             if len(frame_sets) > 1:
                 folder /= f"{set_kind}_{index:03}"
-            yield Export(str(folder / f"{name}.npy"), series.stack, partial(_write_frames, frames))
+            yield PendingFile(
+                str(folder / f"{name}.npy"), series.stack, partial(_write_frames, frames)
+            )
 
 
 def _write_frames(frames: Reals, path: Path) -> None:

@@ -1,7 +1,7 @@
 """Export a result as NIfTI files, one for each series.
 
-The functions here write nothing themselves. They return `Export`s, so that the command `export`
-can check the names of all files before it writes the first.
+The functions here write nothing themselves. They return `PendingFile`s, so that the command
+`export` can check the names of all files before it writes the first.
 """
 
 import gzip
@@ -25,7 +25,7 @@ _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 """From ISMRMRD's axes (left, posterior, superior) to NIfTI's (right, anterior, superior)."""
 
 
-class Export(NamedTuple):
+class PendingFile(NamedTuple):
     """One file that is ready to be written.
 
     Attributes:
@@ -39,7 +39,7 @@ class Export(NamedTuple):
     write: Callable[[Path], None]
 
 
-def nifti_exports(result: StoredResult) -> Iterator[Export]:
+def nifti_exports(result: StoredResult) -> Iterator[PendingFile]:
     """Yield a float32 file for each series, or several if its slices do not lie on one grid.
 
     Few viewers show complex voxels, so a complex series gives its magnitude, and its phase in
@@ -56,7 +56,7 @@ def nifti_exports(result: StoredResult) -> Iterator[Export]:
                 yield nifti_export(name, stack, partial(_real_volumes, stack, np.asarray))
 
 
-def nifti_export(name: str, stack: Stack, values: Callable[[], NDArray[Any]]) -> Export:
+def nifti_export(name: str, stack: Stack, values: Callable[[], NDArray[Any]]) -> PendingFile:
     """Return the export of one compressed NIfTI-1 file.
 
     Args:
@@ -74,7 +74,7 @@ def nifti_export(name: str, stack: Stack, values: Callable[[], NDArray[Any]]) ->
         ):
             stream.write(_nifti_image(name, stack, values()).to_bytes())
 
-    return Export(f"{name}.nii.gz", stack, write)
+    return PendingFile(f"{name}.nii.gz", stack, write)
 
 
 def _real_volumes(stack: Stack, to_real: Callable[[NDArray[Any]], Reals]) -> Reals:

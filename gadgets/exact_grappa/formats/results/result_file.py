@@ -62,7 +62,7 @@ class StoredResult:
         )
 
 
-def read_result(path: Path) -> StoredResult:
+def read_stored_result(path: Path) -> StoredResult:
     """Read every series of a file that `replay`, `send` or another ISMRMRD client wrote.
 
     Raises:

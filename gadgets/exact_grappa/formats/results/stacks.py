@@ -14,10 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Reals
-from exact_grappa.formats.results.image_attributes import is_ours, unscaled_values
+from exact_grappa.formats.results.image_attributes import unscaled_values
 from exact_grappa.formats.results.image_geometry import affine_of, partitions_of
-
-__all__ = ["Counters", "Stack", "is_ours", "named_stacks", "stacks"]
 
 _TOLERANCE_MM = 0.01
 """How far a slice may lie from its place on a grid. It is well above the rounding of a header's

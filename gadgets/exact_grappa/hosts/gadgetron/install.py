@@ -56,7 +56,7 @@ def parse_connections(texts: Iterable[str]) -> dict[str, tuple[str, int]]:
     return addresses
 
 
-def connected(xml: str, addresses: Mapping[str, tuple[str, int]]) -> str:
+def with_connections(xml: str, addresses: Mapping[str, tuple[str, int]]) -> str:
     """Return a packaged chain's XML, with a <connect> for each gadget that has an address."""
     for gadget, (host, port) in addresses.items():
         xml = xml.replace(
@@ -80,7 +80,7 @@ def install_chains(
         The paths of all the chains, including those that were up to date.
     """
     contents = {
-        folder / source.name: connected(source.read_text("utf-8"), addresses).encode()
+        folder / source.name: with_connections(source.read_text("utf-8"), addresses).encode()
         for source in packaged_chains().values()
     }
     changed = [

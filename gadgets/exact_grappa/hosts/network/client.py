@@ -28,7 +28,7 @@ from exact_grappa.hosts.network.listener import LOG
 from exact_grappa.hosts.network.peer import Peer, PeerLostError
 from exact_grappa.hosts.network.server_texts import ServerTexts
 from exact_grappa.mrd import flags, wire
-from exact_grappa.mrd.block import Block, Message, singly
+from exact_grappa.mrd.block import Block, ScanMessage, one_by_one
 
 _CONNECT_SECONDS = 10.0
 """The longest wait for a server to accept, however long the timeout for the scan itself is."""
@@ -182,7 +182,7 @@ def _receive_until_close(
 def stream_scan(
     address: tuple[str, int],
     xml: bytes,
-    messages: Iterable[Message],
+    messages: Iterable[ScanMessage],
     on_image: Callable[[ismrmrd.Image], None],
     *,
     chain: str = DEFAULT_CHAIN,
@@ -213,7 +213,7 @@ def stream_scan(
     texts = ServerTexts(report, has_settings=bool(settings))
     with _connect(*address, timeout) as connection:
         peer = Peer(connection, "the server", timeout + repetition_time)
-        scan = singly(messages) if repetition_time else messages
+        scan = one_by_one(messages) if repetition_time else messages
         sender = _Sender(peer, itertools.chain(opening, scan), repetition_time)
         sender.start()
         try:

@@ -95,7 +95,7 @@ class Peer:
         self._socket = connection
         self._message_bytes = message_bytes
         self._receiver = _Receiver(connection)
-        self._source = wire.Reader(self._receiver)
+        self._source = wire.BlockReader(self._receiver)
         self._peeked: wire.Message | Exception | None = None
         self._sending = threading.Lock()
         self._mid_message = False

@@ -16,7 +16,7 @@ import ismrmrd
 from exact_grappa.common.errors import describe
 from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.block import singly
+from exact_grappa.mrd.block import one_by_one
 from exact_grappa.mrd.safe_xml import clean_xml
 
 
@@ -56,7 +56,7 @@ class RawCopy:
         try:
             if self._append is None:
                 self._append = self._file.enter_context(scan_writer(self._partial, self._header))
-            for line_or_waveform in singly([message]):
+            for line_or_waveform in one_by_one([message]):
                 self._append(line_or_waveform)
         except Exception as error:  # h5py raises many kinds.
             self._abandon(error)

@@ -1,7 +1,7 @@
 """What a scan holds. It is read along the reconstruction's own path, but nothing is fitted.
 
-Sizes here are in the scanner's order, with the readout first. docs/reference/scans.md describes each
-field, since the JSON of `inspect` has them all.
+Sizes here are in the scanner's order, with the readout first. docs/reference/scans.md describes
+each field, since the JSON of `inspect` has them all.
 """
 
 from collections import defaultdict
@@ -21,16 +21,16 @@ from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
-from exact_grappa.core.kspace.lattice import pattern_name
+from exact_grappa.core.kspace.pattern_recognition import pattern_name
 from exact_grappa.core.multiband.slice_grouping import spell_shift
 from exact_grappa.formats.raw.scan_file import open_scan
-from exact_grappa.hosts.replay import counted
+from exact_grappa.hosts.replay import with_progress
 from exact_grappa.mrd.prescan import Prescan
 
 
 @dataclass(frozen=True)
 class Form:
-    """The matrix, sampling, calibration and noise of a volume. Most volumes of a scan share them."""
+    """The matrix, sampling, calibration and noise of a volume. Volumes mostly share them."""
 
     matrix: tuple[int, ...]
     field_of_view_mm: tuple[float, ...]
@@ -53,7 +53,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Epi:
+class EpiSummary:
     """The echo trains of an EPI scan."""
 
     ramps_us: tuple[float, float, float] | None
@@ -77,7 +77,7 @@ class Inspection:
     volumes: int = 0
     counters: dict[str, int] = field(default_factory=dict)
     slice_groups: list[tuple[int, ...]] = field(default_factory=list)
-    epi: Epi | None = None
+    epi: EpiSummary | None = None
     set_aside: dict[str, int] = field(default_factory=dict)
     forms: dict[Form, int] = field(default_factory=dict)
     """With the number of volumes of each."""
@@ -160,7 +160,7 @@ class _Inspector:
         inspection.counters = {name: len(values) for name, values in self._counter_values.items()}
         if trains and readout:
             ramps = readout.ramps
-            inspection.epi = Epi(
+            inspection.epi = EpiSummary(
                 ramps_us=(ramps.up, ramps.flat, ramps.down) if ramps else None,
                 shots=self._first_train_count,
                 navigators=trains.navigator_count,
@@ -189,7 +189,7 @@ def inspect_scan(
                 inspection.encoded_matrix = scan.header.encodings[0].encoded.matrix[::-1]
                 inspection.recon_matrix = scan.header.encodings[0].recon.matrix[::-1]
             context = Context(scan.header, properties, diagnostics, noise)
-            _Inspector(inspection, context).read(counted(scan, progress))
+            _Inspector(inspection, context).read(with_progress(scan, progress))
     except UsageError:
         raise
     except (ExactGrappaError, OSError) as error:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from exact_grappa.tools.inspect.inspection import Epi, Form, Inspection
+from exact_grappa.tools.inspect.inspection import EpiSummary, Form, Inspection
 
 _Row = tuple[str, str]
 """A label and its text."""
@@ -77,7 +77,7 @@ def _scan_rows(inspection: Inspection) -> Iterator[_Row]:
         yield "slice groups", _slice_groups(inspection.slice_groups)
 
 
-def _epi_rows(epi: Epi) -> Iterator[_Row]:
+def _epi_rows(epi: EpiSummary) -> Iterator[_Row]:
     facts = []
     if epi.shots:
         facts.append("1 shot a volume" if epi.shots == 1 else f"{epi.shots} shots a volume")

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_grappa.common.limits import MAX_ARRAY_BYTES, check_limit
-from exact_grappa.core.arrays import Complexes, Reals, centred, phasors, ratio
+from exact_grappa.core.arrays import Complexes, Reals, centred, phasors, safe_divide
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Axis
 
@@ -240,5 +240,7 @@ def stepwise_maps(model: Model) -> StepwiseMaps:
     line_factor = sampling.support.mean() * sampling.variance[sampling.mask].mean()
     sample_variance = combined(model.covariance, pseudo=False).real
     full_variance = line_factor * sample_variance * model.plane_variance
-    gfactor = np.sqrt(ratio(real_variance + imaginary_variance, full_variance * model.acceleration))
+    gfactor = np.sqrt(
+        safe_divide(real_variance + imaginary_variance, full_variance * model.acceleration)
+    )
     return StepwiseMaps(gfactor, real_variance, imaginary_variance, (c_9 - gamma_9).imag / 2)

@@ -16,12 +16,12 @@ import scipy.fft
 import exact_grappa
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.core.arrays import Bools, Complexes, Reals
-from exact_grappa.core.covariance.mad import estimate_covariance
+from exact_grappa.core.covariance.mad import mad_covariance
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace import patterns
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
-from exact_grappa.core.propagation.linear import Maps
+from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.paper.image_space import image_space_errors
 from exact_grappa.tools.paper.monte_carlo import monte_carlo
@@ -232,7 +232,7 @@ def _estimated_covariance(kspace: Complexes) -> Complexes:
     The estimate rests on the median absolute deviation (MAD) of the finest wavelet coefficients.
     """
     every_line = np.ones(kspace.shape[1:3], bool)
-    return estimate_covariance(Lines.from_kspace(kspace, every_line), Sampling.plain(every_line))
+    return mad_covariance(Lines.from_kspace(kspace, every_line), Sampling.plain(every_line))
 
 
 def _root_sum_of_squares(kspace: Complexes) -> Reals:
@@ -249,7 +249,7 @@ def _gfactor_figures(model: Model, gfactor: Reals, inside: Bools) -> dict[str, f
     }
 
 
-def _estimation_errors(estimated: Maps, true: Maps, inside: Bools) -> dict[str, float]:
+def _estimation_errors(estimated: NoiseMaps, true: NoiseMaps, inside: Bools) -> dict[str, float]:
     """Return the mean relative error, in the object, of maps from an estimated covariance."""
 
     def mean_error(estimated_map: Reals, true_map: Reals) -> float:

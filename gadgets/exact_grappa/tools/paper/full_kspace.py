@@ -7,7 +7,7 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.formats.raw.arrays.cfl import open_cfl
-from exact_grappa.formats.raw.header_xml import COUNTERS
+from exact_grappa.formats.raw.header_xml import VOLUME_COUNTERS
 
 _LEAST_LINES = 32
 """Along y and along z. The ACS takes up to 24 lines of each, and some must be left to skip."""
@@ -31,7 +31,7 @@ def read_full_kspace(path: Path) -> Complexes:
 
     z, y, x = stored.matrix
     coils = stored.size("coil")
-    has_several_volumes = any(stored.size(counter) > 1 for counter in COUNTERS)
+    has_several_volumes = any(stored.size(counter) > 1 for counter in VOLUME_COUNTERS)
     if has_several_volumes or coils < 2 or min(y, z) < _LEAST_LINES:
         actual_size = f"{x} x {y} x {z} x {coils}"
         if has_several_volumes:

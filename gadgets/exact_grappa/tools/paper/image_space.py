@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Bools, Reals, centred, phasors, ratio, real_dot
+from exact_grappa.core.arrays import Bools, Reals, centred, phasors, real_dot, safe_divide
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace import patterns
 
@@ -79,7 +79,7 @@ def image_space_errors(
 
     figures = {}
     for variant, gfactor in gfactors.items():
-        errors = ratio(gfactor, exact_gfactor, otherwise=1)[inside] - 1
+        errors = safe_divide(gfactor, exact_gfactor, otherwise=1)[inside] - 1
         figures[f"{variant}_mean_error"] = float(errors.mean())
         figures[f"{variant}_worst_error"] = float(errors[abs(errors).argmax()])
     return figures
@@ -130,5 +130,5 @@ def _noise_gain(model: Model, footprint: _Footprint) -> Reals:
             unmixing += (phase_y * phase_z)[..., None] * (combination @ plane_weights)
         with_grappa = real_dot(unmixing @ model.covariance, unmixing)
         without_grappa = real_dot(combination @ model.covariance, combination)
-        gain[..., x] = ratio(with_grappa, without_grappa).T
+        gain[..., x] = safe_divide(with_grappa, without_grappa).T
     return gain

@@ -16,11 +16,11 @@ from dataclasses import replace
 import numpy as np
 
 from exact_grappa.core.arrays import Complexes, Reals, centred
+from exact_grappa.core.grappa.filler import Filler
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.reconstruction import Filler
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.tools.verify.agreement import Tally
-from exact_grappa.tools.verify.replicas import each_replica, noise_lines
+from exact_grappa.tools.verify.agreement import NoiseTally
+from exact_grappa.tools.verify.replicas import noise_lines, run_replicas
 
 DRAWS = 2
 """The independent draws of noise in one replica: one for the even planes, and one for the odd. More
@@ -82,7 +82,7 @@ class SharedDraws:
 
 def monte_carlo(
     models: Sequence[Model], noise_maps: Sequence[Reals], count: int, seed: int
-) -> list[Tally]:
+) -> list[NoiseTally]:
     """Tally noise replicas against the noise map of each model.
 
     All models cut their lines from the same noise, so each replica is drawn only once.
@@ -112,9 +112,9 @@ def monte_carlo(
             for reconstructor, selection in zip(reconstructors, line_selections, strict=True)
         ]
 
-    tallies = [Tally(noise) for noise in noise_maps]
+    tallies = [NoiseTally(noise) for noise in noise_maps]
     batch_count = math.ceil(count / _REPLICAS_PER_BATCH)
-    for batches in each_replica("replicas", batch_of_each_model, batch_count, seed):
+    for batches in run_replicas("replicas", batch_of_each_model, batch_count, seed):
         for tally, images in zip(tallies, batches, strict=True):
             still_wanted = count - tally.count
             for image in images[:still_wanted]:

@@ -19,9 +19,9 @@ from exact_grappa.core.arrays import (
     Ints,
     Reals,
     centred,
-    groups,
+    indices_by_label,
+    outer_product_sum,
     real_dot,
-    signal_covariance,
 )
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
@@ -79,7 +79,7 @@ def _signal_profile(lines: Lines, noise: float, radius: Reals) -> Reals:
     wide = (piece.astype(complex) for piece in lines.pieces)
     power = np.concatenate([real_dot(piece, piece).mean(axis=0) for piece in wide]) - noise
     level = np.log(radius[tuple(lines.positions.T)])
-    rings = groups(np.floor(4 * level).astype(int))
+    rings = indices_by_label(np.floor(4 * level).astype(int))
     at = np.array([level[ring].mean() for ring in rings])
     logs = np.log([max(power[ring].mean(), noise / 100) for ring in rings])
     beyond = np.maximum(np.log(radius) - at[-1], 0)
@@ -93,7 +93,7 @@ def _acs_noise(acs: AcsBlock, covariance: Complexes) -> Complexes:
     if samples < 16 * channels:
         return covariance
     # Sampling alone lowers the least eigenvalue by this much (Marchenko and Pastur).
-    least = np.linalg.eigvalsh(signal_covariance(white))[0] / (samples**0.5 - channels**0.5) ** 2
+    least = np.linalg.eigvalsh(outer_product_sum(white))[0] / (samples**0.5 - channels**0.5) ** 2
     return covariance * np.clip(least / covariance.diagonal().real.mean(), 1e-6, 1)
 
 
@@ -154,7 +154,7 @@ class HeldOut:
         phases = links.tap_phases(self._split.tried_positions).astype(np.complex64)
         rows = row[tuple(links.target.T)]
         sources = (places[rows] + links.source - links.target) @ strides
-        for members in groups(links.kernel):
+        for members in indices_by_label(links.kernel):
             weights = np.tensordot(phases, links.weights[links.kernel[members[0]]], 1)
             known = self._samples[:, :, sources[members]]
             predicted[:, :, rows[members]] += known @ weights.swapaxes(1, 2)

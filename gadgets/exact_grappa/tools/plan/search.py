@@ -14,7 +14,7 @@ from exact_grappa.common.threads import Progress
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
 from exact_grappa.core.kspace.patterns import patterns_for
-from exact_grappa.core.propagation.linear import Maps
+from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.tools.plan.survey import Survey
 from exact_grappa.tools.plan.trials import ENOUGH_DETAIL, Candidate, Kernel, Trials, Weight, figures
@@ -63,7 +63,7 @@ class Plan:
     """Why a pattern cannot be reconstructed."""
     winner: Candidate
     """Its g and noise are from all the ACS and every voxel, as `maps` are."""
-    maps: Maps
+    maps: NoiseMaps
     with_auto: Candidate
     """The winner's pattern and kernel with `regularization=auto`."""
     recommended: Candidate
@@ -172,7 +172,7 @@ def _layouts(
     return layouts, refused
 
 
-def _exact(trials: Trials, best: Candidate) -> tuple[Candidate, Maps, list[Diagnostic]]:
+def _exact(trials: Trials, best: Candidate) -> tuple[Candidate, NoiseMaps, list[Diagnostic]]:
     """Fit a candidate as `replay` would: on all of the ACS, and with maps for every voxel."""
     survey, settings = trials.survey, trials.settings(best.kernel, best.regularization)
     fitted = survey.fit(best.pattern, settings, survey.planned_calibration())

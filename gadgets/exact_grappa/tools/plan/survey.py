@@ -20,7 +20,7 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Complexes, Ints
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.grappa.fitting.regularization import NoiseShares
+from exact_grappa.core.grappa.fitting.regularization import SnrProfile
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.acs import AcsBlock, central_box
 from exact_grappa.core.kspace.grid import Axis, Grid
@@ -86,10 +86,10 @@ class Survey:
         return replace(self.calibration.prepared, compression=None)
 
     @cached_property
-    def shares(self) -> NoiseShares:
+    def shares(self) -> SnrProfile:
         """What `regularization=auto` would find in a planned scan."""
         prepared, noise = self._on_own_channels, Noise(self.covariance)
-        shares = prepared.measure_noise_shares(self.lines, self._as_acquired(), noise)
+        shares = prepared.measure_snr_profile(self.lines, self._as_acquired(), noise)
         if shares.radii[-1] >= max(self.support.shape) / 4:
             return shares
         further = 2.0 ** np.arange(1, 7)
@@ -113,7 +113,7 @@ class Survey:
 
     def planned_calibration(self) -> SliceCalibration:
         """Return the calibration that a planned scan would have, on the survey's channels."""
-        prepared = replace(self._on_own_channels, noise_shares=self.shares)
+        prepared = replace(self._on_own_channels, snr_profile=self.shares)
         return replace(self.calibration, prepared=prepared)
 
     def fit(self, pattern: str, settings: Settings, calibration: SliceCalibration) -> Fit:
@@ -204,7 +204,7 @@ def survey(messages: Iterable[object], context: Context, size: tuple[int, int] |
         )
     if path.settings.combine == "sos":
         raise UsageError("with combine=sos, g depends on the image; plan with combine=walsh")
-    if path.settings.weights_lines:
+    if path.settings.has_line_weights:
         raise UsageError(
             "plan takes neither filter nor partial_fourier=homodyne, since it ranks patterns by "
             "their detail too; plan without them"

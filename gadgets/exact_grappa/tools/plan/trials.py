@@ -12,9 +12,9 @@ from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
 from exact_grappa.core.kspace.grid import Axis, Grid
-from exact_grappa.core.propagation.linear import Maps
+from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.tools.foreground import Figures
+from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.plan.held_out import HeldOut, Split
 from exact_grappa.tools.plan.survey import Survey
 
@@ -38,7 +38,7 @@ class Candidate:
     regularization: Weight
     lines: int
     acceleration: float
-    g: Figures
+    g: MapSummary
     noise: float
     aliasing: float
     """The held-out error."""
@@ -68,10 +68,10 @@ def _coarse_grid(grid: Grid, planes: int) -> Grid:
     return Grid(thinned(grid.z), thinned(grid.y), planes)
 
 
-def figures(maps: Maps, inside: Bools, signal: float) -> tuple[Figures, float]:
+def figures(maps: NoiseMaps, inside: Bools, signal: float) -> tuple[MapSummary, float]:
     """Return g in the (z, y, x) object, and the RMS of the complex noise there over `signal`."""
     variance = 2 * np.mean(maps.noise[inside].astype(float) ** 2)
-    return Figures.of(maps.gfactor[inside]), math.sqrt(variance) / signal
+    return MapSummary.of(maps.gfactor[inside]), math.sqrt(variance) / signal
 
 
 class Trials:

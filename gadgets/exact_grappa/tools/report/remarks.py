@@ -8,20 +8,17 @@ import numpy as np
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.mrd.images import IMAGE
 from exact_grappa.mrd.mask_attribute import MASK
-from exact_grappa.mrd.warning_attributes import stored_warnings
+from exact_grappa.mrd.warning_attributes import scan_warnings
 from exact_grappa.tools.report.volumes import ReportVolume, attribute_values
 
 
 def page_warnings(result: StoredResult) -> list[str]:
     """Return the known faults of the version that made a result, then the warnings it carries.
 
-    Any image of any series may carry a warning. Each is listed once, in the order of the file.
+    Any image of any series may carry a warning. Each is listed once, as the scan reported it.
     """
-    warnings = list(result.known_faults())
-    for images in result.series.values():
-        for image in images:
-            warnings.extend(stored_warnings(image.meta))
-    return list(dict.fromkeys(str(warning) for warning in warnings))
+    carried = scan_warnings(image.meta for images in result.series.values() for image in images)
+    return [str(warning) for warning in (*result.known_faults(), *carried)]
 
 
 def page_notes(

@@ -8,11 +8,11 @@ details off the page, whatever else the result file holds.
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.kspace.lattice import pattern_of_mask
+from exact_grappa.core.kspace.pattern_recognition import pattern_of_mask
 from exact_grappa.mrd.images import GFACTOR, NOISE, SNR
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
-from exact_grappa.tools.foreground import Figures
+from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.report.numbers import comma_list, number_range, rounded
 from exact_grappa.tools.report.volumes import ReportVolume, attribute_values
 
@@ -54,7 +54,7 @@ def figure_rows(volume: ReportVolume) -> dict[str, str]:
     inside = volume.object_mask()
     rows = {"Volume": volume.title, "Effective R": _effective_acceleration([volume])}
     if GFACTOR in volume.stacks:
-        gfactor = Figures.of(volume.magnitudes(GFACTOR)[inside])
+        gfactor = MapSummary.of(volume.magnitudes(GFACTOR)[inside])
         rows["Mean g"] = f"{gfactor.mean:.2f}"
         rows["95th percentile of g"] = f"{gfactor.percentile_95:.2f}"
         rows["Largest g"] = f"{gfactor.largest:.2f}"

@@ -20,7 +20,7 @@ from exact_grappa.mrd.images import (
     Series,
 )
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
-from exact_grappa.tools.foreground import Figures
+from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.report.pixels import ColourRange, packed, packed_volume
 from exact_grappa.tools.report.volumes import ReportVolume
 
@@ -102,7 +102,7 @@ def _histogram(volume: ReportVolume, colour_range: ColourRange) -> dict[str, Any
     gfactor = volume.magnitudes(GFACTOR)[volume.object_mask()]
     clipped = gfactor.astype(float).clip(colour_range.low, colour_range.high)
     counts, _ = np.histogram(clipped, _HISTOGRAM_BINS, colour_range)
-    figures = Figures.of(gfactor)
+    figures = MapSummary.of(gfactor)
     return {"counts": counts.tolist(), "mean": figures.mean, "percentile95": figures.percentile_95}
 
 

@@ -1,7 +1,8 @@
 """Judge whether a predicted noise map agrees with noise images, as far as chance allows.
 
 The images are independent: pseudo-replicas, or real repetitions with their signal removed. A
-`Tally` takes them one at a time, and keeps only running sums. It then applies three kinds of test:
+`NoiseTally` takes them one at a time, and keeps only running sums. It then applies three kinds of
+test:
 
 - Single voxels. In one voxel, the mean of |n|^2 / predicted variance over the images has an exact
   gamma distribution.
@@ -19,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from exact_grappa.core.arrays import Complexes, Reals, ratio
+from exact_grappa.core.arrays import Complexes, Reals, safe_divide
 from exact_grappa.core.covariance.noise import AMPLE_SAMPLES
 
 FALSE_ALARM = 1e-3
@@ -125,7 +126,7 @@ class FinitePrescan:
         return wider_low, wider_high
 
 
-class Tally:
+class NoiseTally:
     """Compares a noise map with independent images of zero-mean, circular Gaussian noise.
 
     A voxel's *excess* in one image is |n|^2 over its predicted mean, less 1. With a right map the
@@ -154,7 +155,7 @@ class Tally:
 
     def add(self, image: Complexes) -> None:
         """Count one noise image, (z, y, x), in the units of the map."""
-        excess = ratio(abs(image), self._predicted_rms) ** 2 - self._predicts_noise
+        excess = safe_divide(abs(image), self._predicted_rms) ** 2 - self._predicts_noise
         excess[~self._predicts_noise & (image != 0)] = _UNPREDICTED_EXCESS
         for squares, block_excess in zip(self._block_squares, _block_sums(excess), strict=True):
             squares += block_excess**2
@@ -215,10 +216,10 @@ class Tally:
         for voxels, sums, squares in zip(
             self._block_voxels, _block_sums(self._excess_sum), self._block_squares, strict=True
         ):
-            variance_ratio = np.maximum(0, 1 + ratio(sums / self.count, voxels))
+            variance_ratio = np.maximum(0, 1 + safe_divide(sums / self.count, voxels))
             power_variance = np.maximum(0, squares - sums**2 / self.count) / (self.count - 1)
             mean_power = voxels * variance_ratio
-            statistics.append((variance_ratio, ratio(power_variance, mean_power**2)))
+            statistics.append((variance_ratio, safe_divide(power_variance, mean_power**2)))
         return statistics
 
     def _test_any_pattern(self, false_alarm: float) -> Finding:
@@ -243,7 +244,7 @@ def _worst_place(test: str, side: int, variance_ratio: Reals, low: Reals, high: 
     """Find the block of `side` voxels whose variance ratio goes furthest towards its limit."""
     error = np.sqrt(variance_ratio) - 1
     limit = np.sqrt(np.where(variance_ratio > 1, high, low)) - 1
-    worst = np.unravel_index(ratio(abs(error), abs(limit)).argmax(), error.shape)
+    worst = np.unravel_index(safe_divide(abs(error), abs(limit)).argmax(), error.shape)
     first_voxel = tuple(int(index) * side for index in worst) if error.size > 1 else None
     return Finding(test, error.size, float(error[worst]), float(limit[worst]), first_voxel)
 

@@ -12,10 +12,10 @@ from exact_grappa.calibration.fit.fit import preview
 from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
-from exact_grappa.core.arrays import ratio
+from exact_grappa.core.arrays import safe_divide
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.propagation.bias import as_known
-from exact_grappa.core.propagation.linear import Maps
+from exact_grappa.core.propagation.bias import without_prescan_correction
+from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.core.propagation.sos import linearized
 from exact_grappa.tools.verify.agreement import Agreement, Finding
@@ -43,9 +43,9 @@ class ExaminedVolume:
         return self.fitted.fit.model
 
     @cached_property
-    def maps(self) -> Maps:
+    def maps(self) -> NoiseMaps:
         """The maps that replicas must match. They share the covariance, so it is taken as known."""
-        return exact_maps(as_known(self.model), self.fitted.lines)
+        return exact_maps(without_prescan_correction(self.model), self.fitted.lines)
 
     @property
     def linear_model(self) -> Model:
@@ -91,11 +91,11 @@ def find_volume(
     return examined, count
 
 
-def against_replicas(model: Model, maps: Maps, count: int, seed: int) -> Agreement:
+def against_replicas(model: Model, maps: NoiseMaps, count: int, seed: int) -> Agreement:
     """Hold a linear model's noise map against replicas, and its g against that noise map."""
     agreement = replica_tally(model, maps.noise, count, seed).agreement()
     implied, noise = maps.gfactor * noise_at_unit_g(model), maps.noise.astype(float)
-    errors = np.nan_to_num(ratio(noise, implied) - (noise != 0), nan=1)
+    errors = np.nan_to_num(safe_divide(noise, implied) - (noise != 0), nan=1)
     where = np.unravel_index(abs(errors).argmax(), errors.shape)
     error, limit = float(errors[where]), float(np.copysign(_ROUNDING, errors[where]))
     finding = Finding("g against the noise map", errors.size, error, limit, tuple(map(int, where)))

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exact_grappa.calibration.fit.fit import Fit, fit
-from exact_grappa.core.arrays import Bools, Reals, ratio
+from exact_grappa.core.arrays import Bools, Reals, safe_divide
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
-from exact_grappa.tools.verify.replicas import each_replica, noise_lines, within_memory
+from exact_grappa.tools.verify.replicas import noise_lines, run_replicas, within_memory
 
 _COPIES = 8
 """About how many copies of the samples and of the image a replica holds at once."""
@@ -71,7 +71,7 @@ class Refitter:
         return self._noisy(lines, np.full(len(lines.positions), self._variance.max()), rng)
 
     def noisy_lines(self, rng: np.random.Generator) -> tuple[Lines, Lines]:
-        """Return the volume's lines and its ACS with new noise. Lines in both get the same noise."""
+        """Return the volume's lines and its ACS with new noise. Lines in both get the same."""
         lines = self._noisy(self._chosen.volume.lines, self._variance, rng)
         acs, is_shared = self._noisy_acs(self._chosen.acs.lines, rng), self._rows_of_acs >= 0
         acs.pieces[0][:, is_shared] = lines.pieces[0][:, self._rows_of_acs[is_shared]]
@@ -119,13 +119,13 @@ def added_by_refitting(fitted: ExaminedVolume, count: int, seed: int) -> AddedNo
     fixed, replica = np.zeros(image.shape), Refitter(fitted, seed).replica
     samples = sum(piece.nbytes for piece in fitted.fitted.chosen.volume.lines.pieces)
     with within_memory(_COPIES * (samples + fixed.nbytes)):
-        for magnitudes, variance in each_replica("refitting", replica, count, seed):
+        for magnitudes, variance in run_replicas("refitting", replica, count, seed):
             total += magnitudes - image
             squares += (magnitudes - image) ** 2
             fixed += variance / count
     refitted, scan, noisier_scan = (squares - total**2 / count) / (count - 1)
     varying = refitted - (noisier_scan - scan)
-    weight = ratio(np.ones(image.shape), fitted.maps.noise.astype(float) ** 2)
+    weight = safe_divide(np.ones(image.shape), fitted.maps.noise.astype(float) ** 2)
 
     def pooled(where: Bools) -> float | None:
         baseline, seen = ((each * weight)[where].sum() for each in (fixed, varying))

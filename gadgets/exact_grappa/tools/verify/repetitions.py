@@ -14,11 +14,11 @@ from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import DEFAULT_BUFFER_BYTES, check_limit
-from exact_grappa.core.arrays import Complexes, Reals, ratio
+from exact_grappa.core.arrays import Complexes, Reals, safe_divide
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.tools.verify.agreement import Agreement, FinitePrescan, Tally
+from exact_grappa.tools.verify.agreement import Agreement, FinitePrescan, NoiseTally
 from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
 
 LEAST_REPETITIONS = 6
@@ -113,12 +113,12 @@ class Repetitions:
         images, times = np.array(series.images), np.array(series.times, float)
         # Orthonormal contrasts remove the mean and the trend, and leave the noise independent.
         contrasts = scipy.linalg.null_space([np.ones(count), times - times.mean()]).T
-        tally = Tally(exact_maps(series.fitted.model, series.fitted.fitted.lines).noise)
+        tally = NoiseTally(exact_maps(series.fitted.model, series.fitted.fitted.lines).noise)
         for contrast in contrasts * np.exp(-1j * phase):
             tally.add(np.tensordot(contrast.astype(np.complex64), images, 1))
         noise = series.fitted.fitted.chosen.noise
         prescan = FinitePrescan(noise.samples, len(noise.covariance)) if noise.samples else None
         first, last = magnitude[[times.argmin()]], magnitude[[times.argmax()]]
-        change = float(ratio(last - first, first)[0])
+        change = float(safe_divide(last - first, first)[0])
         drift = float(np.degrees(np.ptp(phase)))
         return RepetitionCheck(count, drift, change, prescan, tally.agreement(prescan))

@@ -19,7 +19,7 @@ from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.tools.verify.agreement import Tally
+from exact_grappa.tools.verify.agreement import NoiseTally
 
 Output = TypeVar("Output")
 
@@ -70,7 +70,7 @@ def noise_lines(
     return Lines(positions, tuple(pieces))
 
 
-def each_replica(
+def run_replicas(
     label: str, replica: Callable[[np.random.Generator], Output], count: int, seed: int
 ) -> Iterator[Output]:
     """Compute `count` replicas side by side, and yield them in order.
@@ -96,7 +96,7 @@ def within_memory(bytes_each: int) -> AbstractContextManager[None]:
     return working(min(thread_count(), room_for))
 
 
-def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
+def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> NoiseTally:
     """Reconstruct pseudo-replicas with a model, and tally them against its noise map.
 
     Args:
@@ -118,9 +118,9 @@ def replica_tally(model: Model, noise: Reals, count: int, seed: int) -> Tally:
         return reconstruct_image(model, model.filtered(lines))
 
     sample_bytes = len(positions) * model.grid.planes * model.coils * _COMPLEX64_BYTES
-    tally = Tally(noise)
+    tally = NoiseTally(noise)
     with within_memory(sample_bytes + _MAP_COPIES_PER_REPLICA * noise.nbytes):
-        for image in each_replica("replicas", replica, count, seed):
+        for image in run_replicas("replicas", replica, count, seed):
             tally.add(image)
     return tally
 

@@ -5,7 +5,7 @@ import pytest
 
 import exact_grappa
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.grappa.fitting.regularization import NoiseShares
+from exact_grappa.core.grappa.fitting.regularization import SnrProfile
 from exact_grappa.core.kspace.acs import AcsBlock
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.patterns import acs_mask, lattice
@@ -28,9 +28,7 @@ def test_the_weight_is_a_share_of_wieners(variance):
     sampling = Sampling(mask, mask | True, variance * mask)
     acs = AcsBlock.from_lines(Lines.from_kspace(1e3 * kspace, acs_mask((1, 128), 24, 1, False)))
     prewhitening, level = Prewhitening.of(covariance), covariance.diagonal().real.mean()
-    shares = NoiseShares.measure(
-        Lines.from_kspace(kspace, mask), sampling, acs, prewhitening, level
-    )
+    shares = SnrProfile.measure(Lines.from_kspace(kspace, mask), sampling, acs, prewhitening, level)
     np.testing.assert_allclose(shares.for_mask(sampling, [24]).weights, 0.15 / 4, rtol=0.1)
 
 

@@ -28,7 +28,7 @@ from exact_grappa.core.grappa.fitting.neighbourhoods import (
     present_sources,
     source_offsets,
 )
-from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
+from exact_grappa.core.kspace.sampling import Sampling, neighbours_in, window_offsets
 
 _SOURCES_BEYOND_BUDGET = 8
 """A line may have this many sources however many coils there are. They fill a 3 x 3 window."""
@@ -84,7 +84,7 @@ def auto_layout(
 
 def _occurring_in(acs: Bools, offsets: Ints) -> Ints:
     """Return the offsets that separate at least one pair of ACS lines."""
-    return offsets[lookup(acs, np.argwhere(acs), offsets).any(axis=0)]
+    return offsets[neighbours_in(acs, np.argwhere(acs), offsets).any(axis=0)]
 
 
 def _nearest(present: Bools, count: int) -> Bools:
@@ -99,7 +99,7 @@ def _determined_sources(offsets: Ints, acs: Bools, placements_per_source: float)
     equations as unknowns, which takes `placements_per_source` for each source.
     """
     acs_lines = np.argwhere(acs)
-    source_in_acs = lookup(acs, acs_lines, offsets)
+    source_in_acs = neighbours_in(acs, acs_lines, offsets)
     is_placement = np.ones(len(acs_lines), bool)
     kept: list[int] = []
     for source in range(len(offsets)):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_grappa.core.arrays import Bools, Ints, distinct_rows
-from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
+from exact_grappa.core.kspace.sampling import Sampling, neighbours_in, window_offsets
 
 REACH = 7
 """No source is looked for more lines away. It just spans the gaps of an acceleration of 8."""
@@ -67,11 +67,11 @@ def _surrounded_share(sampling: Sampling, targets: Ints, half_z: int, half_y: in
     offsets = window_offsets(half_z, half_y)
     direction = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     opposite = (direction @ direction.T < _OPPOSITE_COSINE).astype(np.float32)
-    present = lookup(sampling.mask, targets, offsets)
+    present = neighbours_in(sampling.mask, targets, offsets)
     has_opposite = present.astype(np.float32) @ opposite > 0
     surrounded = (present & has_opposite).any(axis=1)
     # At the edge of k-space no window can surround a line.
-    interior = lookup(sampling.support, targets, offsets).all(axis=1)
+    interior = neighbours_in(sampling.support, targets, offsets).all(axis=1)
     return float(surrounded[interior].mean()) if interior.any() else 0.0
 
 
@@ -108,7 +108,7 @@ def choose_window(sampling: Sampling, acs: Bools, planes: int, coils: int) -> Wi
     acs_lines = np.array(acs.shape)
 
     def present(half: Ints) -> Bools:
-        return lookup(sampling.mask, targets, window_offsets(*half))
+        return neighbours_in(sampling.mask, targets, window_offsets(*half))
 
     def typical_sources(half: Ints) -> float:
         return np.percentile(present(half).sum(axis=1), 75)

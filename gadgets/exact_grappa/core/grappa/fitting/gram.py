@@ -23,9 +23,9 @@ from exact_grappa.core.arrays import (
     Complexes,
     Ints,
     Reals,
+    apply_along,
     as_real,
     centred,
-    mix,
     phasors,
     real_dot,
 )
@@ -125,7 +125,7 @@ def _sums_from_pairs(pairs: Complexes, placed_lines: Ints, weights: Reals) -> Co
     positions = placed_lines.shape[1]
     line_weights = [np.bincount(lines, weights, line_count) for lines in placed_lines.T]
     sums = np.zeros((waves, positions, positions, coils, coils), complex)
-    for position, by_step in enumerate(mix(np.array(line_weights, float), pairs, 0)):
+    for position, by_step in enumerate(apply_along(np.array(line_weights, float), pairs, 0)):
         steps = placed_lines[0, position:] - placed_lines[0, position]  # The positions ascend.
         blocks = by_step[:, steps[steps < step_count]]
         partners = slice(position, position + blocks.shape[1])

@@ -14,8 +14,8 @@ import numpy as np
 
 from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.threads import slabs
-from exact_grappa.core.arrays import Bools, Ints, distinct_rows, groups
-from exact_grappa.core.kspace.sampling import Sampling, lookup, window_offsets
+from exact_grappa.core.arrays import Bools, Ints, distinct_rows, indices_by_label
+from exact_grappa.core.kspace.sampling import Sampling, neighbours_in, window_offsets
 
 _INDEX_BYTES = 2**25
 """Bounds the index array of one look-up, which is eight times the size of its result."""
@@ -75,7 +75,7 @@ def source_offsets(half_z: int, half_y: int, collapsed: bool) -> Ints:
 def present_sources(mask: Bools, targets: Ints, offsets: Ints) -> Bools:
     """Say whether a (z, y) mask has a line at each offset from each target, (target, offset)."""
     runs = slabs(len(targets), 8 * len(offsets), _INDEX_BYTES)
-    return np.concatenate([lookup(mask, targets[run], offsets) for run in runs])
+    return np.concatenate([neighbours_in(mask, targets[run], offsets) for run in runs])
 
 
 def group_by_sources(targets: Ints, present: Bools, offsets: Ints) -> list[Neighbourhood]:
@@ -89,7 +89,9 @@ def group_by_sources(targets: Ints, present: Bools, offsets: Ints) -> list[Neigh
     if len(targets) == 0:
         return []
     _, labels = distinct_rows(np.packbits(present, axis=1))
-    return [Neighbourhood(offsets[present[rows[0]]], targets[rows]) for rows in groups(labels)]
+    return [
+        Neighbourhood(offsets[present[rows[0]]], targets[rows]) for rows in indices_by_label(labels)
+    ]
 
 
 def describe_acs(acs: Bools) -> str:

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_grappa.core.arrays import Bools, Ints, Reals, groups, real_dot, weakest_power
+from exact_grappa.core.arrays import Bools, Ints, Reals, indices_by_label, real_dot, weakest_power
 from exact_grappa.core.coils.prewhitening import Prewhitening
 from exact_grappa.core.grappa.fitting.neighbourhoods import lines_to_write
 from exact_grappa.core.kspace.acs import AcsBlock
@@ -102,7 +102,7 @@ def _sampled_bands(mask: Bools, planes: int) -> tuple[Ints, Reals]:
     most_lines = max(_LEAST_LINES_PER_BAND, _SAMPLES_PER_BAND // planes)
     band_of_line = np.full(mask.shape, -1)
     radii = []
-    for band, members in enumerate(groups(labels)):
+    for band, members in enumerate(indices_by_label(labels)):
         chosen = members[:: math.ceil(len(members) / most_lines)]
         band_of_line[tuple(positions[chosen].T)] = band
         radii.append(radius[chosen].mean())
@@ -122,7 +122,7 @@ def _ring_edges(radius: Reals, unknowns: list[int]) -> Reals:
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseShares:
+class SnrProfile:
     """How the SNR of a volume falls across k-space. Measured once, it serves any mask.
 
     Every power is that of signal and noise together, over that of the noise. It is thus 1 / f.
@@ -147,7 +147,7 @@ class NoiseShares:
         acs: AcsBlock,
         prewhitening: Prewhitening,
         level: float,
-    ) -> "NoiseShares":
+    ) -> "SnrProfile":
         """Measure the powers on a sample of a volume's lines.
 
         Args:

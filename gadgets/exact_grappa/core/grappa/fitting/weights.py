@@ -108,7 +108,7 @@ class _RingShare(NamedTuple):
 
 
 class _WeightFit:
-    """The weights of a group of slices while they are solved. See `fit_group_links`."""
+    """The weights of a group of slices while they are solved. See `fit_links`."""
 
     def __init__(
         self,
@@ -224,7 +224,7 @@ class _WeightFit:
             weights[first : first + len(offsets)] = solved
 
 
-def fit_group_links(
+def fit_links(
     layout: KernelLayout,
     references: Sequence[AcsBlock],
     slope: float,

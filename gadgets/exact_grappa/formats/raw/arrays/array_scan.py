@@ -20,13 +20,20 @@ from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import DEFAULT_BUFFER_BYTES, MAX_COILS, check_limit, check_matrix
 from exact_grappa.core.arrays import Bools, Complexes
 from exact_grappa.formats.raw.contents import Scan
-from exact_grappa.formats.raw.header_xml import COUNTERS, KY, KZ, elements, encoding, header_xml
+from exact_grappa.formats.raw.header_xml import (
+    KY,
+    KZ,
+    VOLUME_COUNTERS,
+    elements,
+    encoding,
+    header_xml,
+)
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import Limit, ScanHeader, Space, parse_header
 
 VOLUME_AXES = ("coil", "z", "y", "x")
 """The axes of one volume. x is the readout."""
-AXES = (*VOLUME_AXES, *COUNTERS)
+AXES = (*VOLUME_AXES, *VOLUME_COUNTERS)
 """Every name that an array's axis may have."""
 MOST_INFLATION = 1100
 """The most bytes that one stored byte may stand for. Deflate reaches about 1,030, so a file that
@@ -95,7 +102,7 @@ class StoredArray:
             check_matrix(f"the matrix of {self.name}", *self.matrix)
         volume_bytes = 8 * coils * math.prod(self.matrix)
         check_limit(f"one volume of {self.name}, in bytes,", volume_bytes, DEFAULT_BUFFER_BYTES)
-        volumes = math.prod(self.size(counter) for counter in COUNTERS)
+        volumes = math.prod(self.size(counter) for counter in VOLUME_COUNTERS)
         check_limit(f"the number of volumes in {self.name}", volumes, _MOST_VOLUMES)
 
     def planes(self) -> Iterator[tuple[dict[str, int], Complexes]]:
@@ -130,7 +137,7 @@ class StoredArray:
     def limits(self) -> dict[str, Limit]:
         """Return the range of each counter, by its name in an ISMRMRD header."""
         z, y, _ = self.matrix
-        limits = {counter: Limit(0, self.size(counter) - 1, 0) for counter in COUNTERS}
+        limits = {counter: Limit(0, self.size(counter) - 1, 0) for counter in VOLUME_COUNTERS}
         return limits | {KZ: Limit(0, z - 1, z // 2), KY: Limit(0, y - 1, y // 2)}
 
 

@@ -20,7 +20,7 @@ from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.ismrmrd.hdf5_table import read_blocks
 from exact_grappa.formats.raw.ismrmrd.scan_groups import MeasurementGroup, find_scan
 from exact_grappa.mrd import flags
-from exact_grappa.mrd.block import Message, singly
+from exact_grappa.mrd.block import ScanMessage, one_by_one
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.prescan import Prescan
 
@@ -61,7 +61,7 @@ def read_hdf5(path: Path, file: h5py.File) -> Scan | None:
 
 def _messages(
     path: Path, scan: MeasurementGroup, noise: MeasurementGroup | None
-) -> Iterator[Message]:
+) -> Iterator[ScanMessage]:
     with reading_hdf5(path):
         blocks = read_blocks(scan.table)
         if noise is not None:
@@ -74,7 +74,7 @@ def _messages(
 
 def _noise_lines(noise: MeasurementGroup, header: ScanHeader) -> list[ismrmrd.Acquisition]:
     """Return another group's noise lines, with the coils in the order of the scan's header."""
-    prescan = Prescan.read(noise.header, singly(read_blocks(noise.table)))
+    prescan = Prescan.read(noise.header, one_by_one(read_blocks(noise.table)))
     if not header.coil_labels or header.coil_labels == noise.header.coil_labels:
         return list(prescan.acquisitions)
     return noise_lines_for(prescan, header, len(header.coil_labels))

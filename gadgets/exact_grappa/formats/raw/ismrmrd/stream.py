@@ -10,7 +10,7 @@ from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.foreign import SIGNATURE_BYTES, refuse_foreign
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.block import Message
+from exact_grappa.mrd.block import ScanMessage
 from exact_grappa.mrd.header import parse_header
 
 
@@ -64,12 +64,12 @@ def _read_header_xml(source: wire.Readable) -> bytes | None:
             return message.body
 
 
-def _messages(source: wire.Readable, label: str) -> Iterator[Message]:
+def _messages(source: wire.Readable, label: str) -> Iterator[ScanMessage]:
     """Yield the lines and waveforms up to the close message. Images and text are passed over."""
-    reader = wire.Reader(source)
+    reader = wire.BlockReader(source)
     while True:
         message = reader.message_or_block()
-        if isinstance(message, Message):
+        if isinstance(message, ScanMessage):
             yield message
         elif isinstance(message, wire.Control):
             if message.kind == wire.CLOSE:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from exact_grappa.core.arrays import Bools
-from exact_grappa.formats.raw.header_xml import COUNTERS
+from exact_grappa.formats.raw.header_xml import VOLUME_COUNTERS
 from exact_grappa.formats.raw.siemens.coils import LineCoils
 from exact_grappa.formats.raw.siemens.definitions import Heads, has_flag, is_noise
 from exact_grappa.formats.raw.siemens.dwell import is_adjustment
@@ -61,7 +61,7 @@ class MeasurementSummary:
         noise_sets: The noise, by its coil selection and its number of channels.
         imaging_coils: The coils of the first imaging line, or None if there is no such line.
         centre: The (kz, ky) counters of the centre of k-space, as that line states them.
-        limits: The range of each of `COUNTERS` over the imaging lines.
+        limits: The range of each of `VOLUME_COUNTERS` over the imaging lines.
         all_gain_corrected: Whether every imaging line has Siemens' flag RAWDATACORRECTION.
     """
 
@@ -109,7 +109,7 @@ class MeasurementSummary:
             self.centre = int(first["CenterPar"]), int(first["CenterLin"])
         if not has_flag(heads, "RAWDATACORRECTION").all():
             self.all_gain_corrected = False
-        for name in COUNTERS:
+        for name in VOLUME_COUNTERS:
             values = heads["Counter"][SIEMENS_COUNTER_NAMES[name]].tolist()
             if name in self.limits:
                 values += [self.limits[name].minimum, self.limits[name].maximum]

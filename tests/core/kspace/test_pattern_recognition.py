@@ -2,7 +2,7 @@
 
 import pytest
 
-from exact_grappa.core.kspace.lattice import pattern_of_mask
+from exact_grappa.core.kspace.pattern_recognition import pattern_of_mask
 from exact_grappa.core.kspace.patterns import acs_mask, parse_pattern
 from exact_grappa.core.kspace.sampling import Sampling
 
