@@ -13,8 +13,8 @@ from exact_grappa.core.kspace.patterns import parse_pattern, patterns_for
 from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.tools.plan.held_out import Split
-from exact_grappa.tools.plan.survey import survey
+from exact_grappa.tools.plan.plane_split import PlaneSplit
+from exact_grappa.tools.plan.surveying import survey_scan
 from exact_grappa.tools.plan.trials import Trials
 from exact_grappa.tools.simulate.simulation import Simulation, complex_noise
 from tests.support.commands import call, names_in, written
@@ -39,9 +39,8 @@ def replayed_g(scan, candidate):
 
 @cache
 def trials_of(scan):
-    return Trials(
-        survey(scan.acquisitions(), Context(parse_header(scan.header())), None), scan.coils
-    )
+    survey = survey_scan(scan.acquisitions(), Context(parse_header(scan.header())), None)
+    return Trials(survey, scan.coils)
 
 
 def true_errors(scan, pattern, regularization, kernel=None):
@@ -86,10 +85,10 @@ def test_a_slice_has_one_lattice_and_a_fraction_has_none():
 
 
 @pytest.mark.parametrize("planes", [6, 7, 60, 255])
-def test_no_plane_is_both_fitted_and_tried(planes):
-    split = Split.of(np.ones((8, 8, planes), bool))
-    assert len(set(split.tried)) == len(split.tried) >= 3
-    assert not set(split.tried) & set(split.fitted)
+def test_no_plane_is_both_fitted_and_held_out(planes):
+    split = PlaneSplit.of(np.ones((8, 8, planes), bool))
+    assert len(set(split.held_out)) == len(split.held_out) >= 3
+    assert not set(split.held_out) & set(split.fitted)
 
 
 @pytest.mark.parametrize(
@@ -102,13 +101,13 @@ def test_the_errors_predict_those_of_the_image(scan, patterns):
         kernel = (3, *trials.layout(pattern, None).kernel_size[1:])
         light, heavy = (trials.run(pattern, kernel, weight) for weight in (1e-4, 1e-1))
         assert heavy.g.mean < light.g.mean
-        assert heavy.aliasing > light.aliasing
+        assert heavy.held_out_error > light.held_out_error
         for candidate in (light, heavy):
             aliasing, noise, _ = true_errors(scan, pattern, candidate.regularization, kernel)
             assert candidate.noise == pytest.approx(noise, rel=0.1)
             # The held-out lines are noisy too, which hides aliasing far below the noise.
             floor = candidate.noise / 4
-            assert 1 / 2 < max(candidate.aliasing, floor) / max(aliasing, floor) < 2
+            assert 1 / 2 < max(candidate.held_out_error, floor) / max(aliasing, floor) < 2
             assert candidate is light or aliasing > 2 * floor
 
 

@@ -5,7 +5,6 @@ It reads the calibration lines and the noise of an existing scan. The search is 
 
 import json
 from contextlib import ExitStack
-from enum import Enum
 from pathlib import Path
 from typing import Annotated
 
@@ -24,20 +23,12 @@ from exact_grappa.cli.options import (
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import UsageError
+from exact_grappa.tools.plan.order import Order
 
 _DEFAULT_ACCELERATION_3D = 4
 """R = 2 along each of the two phase-encoding axes. The help of `--acceleration` states it."""
 _DEFAULT_ACCELERATION_2D = 2
 """R = 2 along the only phase-encoding axis."""
-
-
-class Order(str, Enum):
-    """The values of `--sort`, which name the column that the tables are sorted by."""
-
-    COST = "cost"
-    ERROR = "error"
-    G = "g"
-    G95 = "g95"
 
 
 def command(
@@ -79,9 +70,10 @@ def command(
     from exact_grappa.formats.output import atomic_output
     from exact_grappa.formats.raw.scan_file import open_scan
     from exact_grappa.hosts.replay import read_noise, with_progress
-    from exact_grappa.tools.plan.output import as_json, as_lines, draw_plan
-    from exact_grappa.tools.plan.search import check_acceleration, make_plan
-    from exact_grappa.tools.plan.survey import survey
+    from exact_grappa.tools.plan.output import as_json, as_lines
+    from exact_grappa.tools.plan.picture import draw_plan
+    from exact_grappa.tools.plan.planning import check_acceleration, make_plan
+    from exact_grappa.tools.plan.surveying import survey_scan
 
     properties = parse_assignments(assignments)
     threads = parse_settings(properties).threads
@@ -102,17 +94,18 @@ def command(
             with open_scan(scan) as opened:
                 prescan = read_noise(noise) if noise else None
                 context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
-                surveyed = survey(with_progress(opened, bars), context, acs_size)
+                survey = survey_scan(with_progress(opened, bars), context, acs_size)
             if acceleration is None:
-                is_3d = len(surveyed.support) > 1
-                acceleration = _DEFAULT_ACCELERATION_3D if is_3d else _DEFAULT_ACCELERATION_2D
-            plan = make_plan(surveyed, acceleration, context, all_coils, bars)
+                acceleration = (
+                    _DEFAULT_ACCELERATION_3D if survey.is_3d else _DEFAULT_ACCELERATION_2D
+                )
+            plan = make_plan(survey, acceleration, context, all_coils, bars)
 
         if json_partial:
             json_partial.write_text(json.dumps(as_json(plan), indent=1) + "\n")
         if picture_partial:
             draw_plan(picture_partial, plan)
-    print("\n".join(as_lines(plan, sort.value, everything)))
+    print("\n".join(as_lines(plan, sort, everything)))
 
 
 def _json_and_picture(

@@ -1,160 +1,61 @@
-"""Search sampling patterns, kernels and regularization for one coil set and object."""
+"""Decide which sampling patterns, kernels and regularizations a plan tries.
 
-import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+Trying every combination would be slow, so the search is greedy. Every pattern gets one kernel, and
+its regularization moves by decades for as long as the cost falls. Only the *contenders*, which are
+the patterns near to the least cost, are then tried with larger kernels.
 
-import numpy as np
+A *layout* says which acquired lines feed each missing line. It is quick to find, so it tells
+before any fit whether a pattern or a kernel is possible, and how much work it would be.
+"""
 
-from exact_grappa.calibration.context import Context
-from exact_grappa.common.diagnostics import Diagnostic, warning
-from exact_grappa.common.errors import ExactGrappaError, UsageError
-from exact_grappa.common.settings import DEFAULT_REGULARIZATION, parse_settings
+from collections.abc import Iterable
+
+from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.threads import Progress
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
 from exact_grappa.core.kspace.patterns import patterns_for
-from exact_grappa.core.propagation.linear import NoiseMaps
-from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.tools.plan.survey import Survey
-from exact_grappa.tools.plan.trials import ENOUGH_DETAIL, Candidate, Kernel, Trials, Weight, figures
+from exact_grappa.tools.plan.candidate import (
+    Candidate,
+    KernelSetting,
+    RegularizationSetting,
+    Round,
+)
+from exact_grappa.tools.plan.trials import Trials
 
-MOST_ACCELERATION = 16
+CONTENDING_COST = 1.2
+"""A candidate contends if its cost is at most this multiple of the least. The held-out error is too
+rough to rule it out. A larger multiple would cost more trials."""
+_HOPELESS_COST = 1.5
+"""A pattern that starts above this multiple of the least cost is unlikely to win. To save trials,
+its regularization is moved in one direction only."""
+_WORTHWHILE_COST = 0.99
+"""A step in regularization must lower the cost below this share, or the walk ends."""
 _REGULARIZATIONS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+"""The Tikhonov weights that can be tried, from almost none to the mean eigenvalue itself."""
 _FIRST_REGULARIZATION = 1e-2
-_WORTHWHILE = 0.99
-"""A step of the search counts if it lowers the cost to this share."""
-_CONTENDING, _HOPELESS = 1.2, 1.5
-"""Multiples of the least cost. Only contenders get other kernels, and all coils."""
-_SCREENING_COILS = 12
-_SCREENING_COILS_PER_R = 3
-_FINALISTS = 3
+"""Where the first pattern starts its walk. A poor start mainly costs further trials."""
+_WIDENINGS = (2, 4, 6, 8)
+"""The lines by which a window is widened along each phase axis, until it takes in more sources. A
+sparser pattern needs more."""
 _MOST_SOLVE_WORK = 5e10
-"""The cubes of a layout's unknowns, summed. A larger kernel would be slow at the scanner too."""
-_AMPLE_ACS = {1: 16, 2: 12}
-"""Lines a side, by the number of phase axes. In a smaller ACS none resembles a missing one."""
+"""Bounds the cubes of a layout's unknowns, summed over its solves. A larger kernel would be slow at
+the scanner too."""
+_FINALISTS = 3
+"""The most patterns that are tried again on all coils, where each trial is much slower."""
 
 
-@dataclass(frozen=True, eq=False)
-class Round:
-    """Candidates that were tried on the same channels, and so can be compared."""
-
-    coils: int
-    candidates: list[Candidate]
-    """By rising cost."""
-
-    def best_of_each_pattern(self) -> list[Candidate]:
-        """Return each pattern's candidate of least cost, by rising cost."""
-        best: dict[str, Candidate] = {}
-        for candidate in self.candidates:
-            best.setdefault(candidate.pattern, candidate)
-        return list(best.values())
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The result of a search."""
-
-    survey: Survey
-    acceleration: float
-    rounds: list[Round]
-    """Every pattern; then, if that was on virtual coils, the best few on all coils."""
-    refused: dict[str, str]
-    """Why a pattern cannot be reconstructed."""
-    winner: Candidate
-    """Its g and noise are from all the ACS and every voxel, as `maps` are."""
-    maps: NoiseMaps
-    with_auto: Candidate
-    """The winner's pattern and kernel with `regularization=auto`."""
-    recommended: Candidate
-    """One of those two."""
-    warnings: list[Diagnostic]
-
-
-def _round(trials: Trials, candidates: Iterable[Candidate]) -> Round:
-    return Round(trials.survey.coils, sorted(candidates, key=lambda candidate: candidate.cost))
-
-
-def _signature(layout: KernelLayout) -> tuple[int, frozenset[bytes]]:
-    return layout.kernel_size[0], frozenset(
-        each.offsets.tobytes() for each in layout.neighbourhoods
-    )
-
-
-def _other_kernels(
-    trials: Trials, pattern: str, auto: KernelLayout, coils: int
-) -> Iterator[Kernel]:
-    """Yield a longer window than `auto`'s, and the next wider one, if they fit and are quick."""
-    x, y, z = auto.kernel_size
-    wider = [(x, y + more, z + more if z > 1 else 1) for more in range(2, 10, 2)]
-    for choices in ([(x + 2, y, z)], wider):
-        for kernel in choices:
-            try:
-                layout = trials.layout(pattern, kernel)
-            except ExactGrappaError:
-                break
-            unknowns = layout.unknowns(coils)
-            if layout.warnings or sum(count**3 for count in unknowns) > _MOST_SOLVE_WORK:
-                break
-            if _signature(layout) != _signature(auto):
-                yield kernel
-                break
-
-
-def _regularizations(
-    trials: Trials, pattern: str, kernel: Kernel, leader: Candidate | None
-) -> list[Candidate]:
-    """Walk up or down by decades from the leader's, for as long as the cost falls."""
-    start = _REGULARIZATIONS.index(leader.regularization if leader else _FIRST_REGULARIZATION)
-    best = trials.run(pattern, kernel, _REGULARIZATIONS[start])
-    tried = [best]
-    directions = [_REGULARIZATIONS[start + 1 :], _REGULARIZATIONS[:start][::-1]]
-    if leader and best.cost > _HOPELESS * leader.cost:
-        # Only what lowers the larger part.
-        directions = [directions[best.cost**2 > 2 * NOISE_PRICE * best.noise**2]]
-    for steps in directions:
-        for regularization in steps:
-            tried.append(trials.run(pattern, kernel, regularization))
-            if not tried[-1].cost < _WORTHWHILE * best.cost:
-                break
-            best = tried[-1]
-        if best is not tried[0]:
-            break
-    return tried
-
-
-def _search(
-    trials: Trials,
-    layouts: dict[str, KernelLayout],
-    kernel: Kernel,
-    regularization: Weight | None,
-    coils: int,
-    progress: Progress,
-) -> list[Candidate]:
-    """Try every pattern. A kernel or a regularization that is given is not searched."""
-    tried: list[Candidate] = []
-    # The simplest patterns are quick and tend to be good, so they show the others where to start.
-    for done, pattern in enumerate(sorted(layouts, key=lambda p: len(layouts[p].neighbourhoods))):
-        progress("patterns", done, len(layouts))
-        if regularization is None:
-            leader = min(tried, key=lambda candidate: candidate.cost, default=None)
-            tried += _regularizations(trials, pattern, kernel, leader)
-        else:
-            tried.append(trials.run(pattern, kernel, regularization))
-    progress("patterns", len(layouts), len(layouts))
-    ranked = _round(trials, tried).best_of_each_pattern()
-    contenders = [c for c in ranked if not kernel and c.cost <= _CONTENDING * ranked[0].cost]
-    for done, best in enumerate(contenders, 1):
-        for other in _other_kernels(trials, best.pattern, layouts[best.pattern], coils):
-            tried.append(trials.run(best.pattern, other, best.regularization))
-        progress("kernels", done, len(contenders))
-    return tried
-
-
-def _layouts(
-    trials: Trials, acceleration: float, kernel: Kernel
+def possible_patterns(
+    trials: Trials, acceleration: float, kernel: KernelSetting
 ) -> tuple[dict[str, KernelLayout], dict[str, str]]:
-    """Return the layout of each pattern that can be reconstructed, and why the others cannot."""
+    """Sort the patterns of an acceleration into those that can be reconstructed, and the others.
+
+    Returns:
+        The layout of each possible pattern, and the reason against each other one, by their names.
+
+    Raises:
+        ExactGrappaError: No pattern is possible.
+    """
     layouts, refused = {}, {}
     for pattern in patterns_for(trials.survey.support.shape, acceleration):
         try:
@@ -172,79 +73,120 @@ def _layouts(
     return layouts, refused
 
 
-def _exact(trials: Trials, best: Candidate) -> tuple[Candidate, NoiseMaps, list[Diagnostic]]:
-    """Fit a candidate as `replay` would: on all of the ACS, and with maps for every voxel."""
-    survey, settings = trials.survey, trials.settings(best.kernel, best.regularization)
-    fitted = survey.fit(best.pattern, settings, survey.planned_calibration())
-    maps = exact_maps(fitted.model)
-    g, noise = figures(maps, survey.inside, survey.signal)
-    return replace(best, g=g, noise=noise), maps, list(fitted.weights.warnings)
+def search_patterns(
+    trials: Trials,
+    layouts: dict[str, KernelLayout],
+    kernel: KernelSetting,
+    regularization: RegularizationSetting | None,
+    progress: Progress,
+) -> Round:
+    """Try every pattern, and return all the candidates that were tried on the way.
+
+    Args:
+        trials: Tries one candidate.
+        layouts: The layout of each pattern to try, from `possible_patterns`.
+        kernel: The kernel to hold fixed. With None, `auto`'s kernel and larger ones are tried.
+        regularization: The regularization to hold fixed, or None to search for the best.
+        progress: Is told of each step.
+    """
+    tried: list[Candidate] = []
+    # The simplest patterns are quick and tend to be good, so they show the others where to start.
+    simplest_first = sorted(layouts, key=lambda pattern: len(layouts[pattern].neighbourhoods))
+    for done, pattern in enumerate(simplest_first):
+        progress("patterns", done, len(layouts))
+        if regularization is None:
+            leader = min(tried, key=lambda candidate: candidate.cost, default=None)
+            tried += _walk_regularization(trials, pattern, kernel, leader)
+        else:
+            tried.append(trials.run(pattern, kernel, regularization))
+    progress("patterns", len(layouts), len(layouts))
+
+    if kernel is None:
+        ranked = Round.ranked(trials.survey.coils, tried).best_of_each_pattern()
+        contenders = [candidate for candidate in ranked if _contends(candidate, ranked[0])]
+        for done, contender in enumerate(contenders, 1):
+            for larger in _larger_kernels(trials, contender.pattern, layouts[contender.pattern]):
+                tried.append(trials.run(contender.pattern, larger, contender.regularization))
+            progress("kernels", done, len(contenders))
+    return Round.ranked(trials.survey.coils, tried)
 
 
-def check_acceleration(acceleration: float) -> None:
-    """Refuse an acceleration that cannot be planned."""
-    if not 1.1 <= acceleration <= MOST_ACCELERATION:
-        raise UsageError(f"--acceleration must be from 1.1 to {MOST_ACCELERATION}")
+def retry_finalists(trials: Trials, screening: Round, progress: Progress) -> Round:
+    """Try the best patterns of a round on virtual coils again, with `trials` on all coils."""
+    finalists = screening.best_of_each_pattern()[:_FINALISTS]
+    retried = []
+    for done, finalist in enumerate(finalists, 1):
+        if _contends(finalist, finalists[0]):
+            retried.append(trials.run(finalist.pattern, finalist.kernel, finalist.regularization))
+        progress("all coils", done, len(finalists))
+    return Round.ranked(trials.survey.coils, retried)
 
 
-def make_plan(
-    survey: Survey,
-    acceleration: float,
-    context: Context,
-    all_coils: bool = False,
-    progress: Progress | None = None,
-) -> Plan:
-    """Rank the patterns of an acceleration. The context's settings are held fixed."""
-    settings, warnings = parse_settings(context.properties), []
-    regularization: Weight | None = settings.regularization
-    if (given := "regularization" in context.properties) and regularization is None:
-        regularization = "auto"
-    matrix = np.array(survey.support.shape)
-    ample = _AMPLE_ACS[2 if len(survey.support) > 1 else 1]
-    if thin := (survey.calibration.block.mask.shape < np.minimum(ample, matrix // 2)).any():
-        # A search would trust the held-out error.
-        regularization = DEFAULT_REGULARIZATION if regularization is None else regularization
-        warnings.append(
-            warning(
-                "plan-thin-acs",
-                f"the calibration region has fewer than {ample} lines along an axis: the true "
-                "aliasing may be many times the held-out error, so regularization is not searched",
-            )
-        )
-    few = max(_SCREENING_COILS, math.ceil(_SCREENING_COILS_PER_R * acceleration))
-    final = first = Trials(survey, survey.coils)
-    if survey.coils > 4 * few / 3 and not all_coils:
-        first = Trials(survey.compressed(few), survey.coils)
+def _contends(candidate: Candidate, leader: Candidate) -> bool:
+    return candidate.cost <= CONTENDING_COST * leader.cost
 
-    tell = progress or (lambda *_: None)
-    layouts, refused = _layouts(first, acceleration, settings.kernel)
-    tried = _search(first, layouts, settings.kernel, regularization, survey.coils, tell)
-    rounds = [_round(first, tried)]
-    if final is not first:
-        finalists, retried = rounds[0].best_of_each_pattern()[:_FINALISTS], []
-        for done, each in enumerate(finalists, 1):
-            if each.cost <= _CONTENDING * finalists[0].cost:
-                retried.append(final.run(each.pattern, each.kernel, each.regularization))
-            tell("all coils", done, len(finalists))
-        rounds.append(_round(final, retried))
-    best = rounds[-1].candidates[0]
-    winner, maps, own = _exact(final, best)
-    with_auto = winner
-    if regularization != "auto":
-        with_auto, *_ = _exact(final, final.run(best.pattern, best.kernel, "auto"))
-    # The held-out error is too rough to overrule the default by a little, or with a thin ACS.
-    keep = given or (not thin and with_auto.cost > _CONTENDING * winner.cost)
-    recommended = winner if keep else with_auto
-    if recommended.detail < ENOUGH_DETAIL:
-        own.append(
-            warning(
-                "plan-loses-detail",
-                f"the recommended protocol keeps only {recommended.detail:.0%} of the fine detail; "
-                "a lower acceleration or a larger calibration region would keep more",
-            )
-        )
-    warnings += own
-    context.diagnostics.extend(warnings)
-    return Plan(
-        survey, acceleration, rounds, refused, winner, maps, with_auto, recommended, warnings
-    )
+
+def _walk_regularization(
+    trials: Trials, pattern: str, kernel: KernelSetting, leader: Candidate | None
+) -> list[Candidate]:
+    """Move a pattern's regularization by decades for as long as the cost falls.
+
+    The walk starts from the regularization of `leader`, the best candidate of the earlier patterns.
+    It tries heavier weights first, and lighter ones only if that gained nothing.
+    """
+    start = _REGULARIZATIONS.index(leader.regularization if leader else _FIRST_REGULARIZATION)
+    heavier, lighter = _REGULARIZATIONS[start + 1 :], _REGULARIZATIONS[:start][::-1]
+    first = trials.run(pattern, kernel, _REGULARIZATIONS[start])
+    directions = [heavier, lighter]
+    if leader and first.cost > _HOPELESS_COST * leader.cost:
+        noise_is_lesser_part = first.cost**2 > 2 * NOISE_PRICE * first.noise**2
+        directions = [lighter] if noise_is_lesser_part else [heavier]
+
+    best, tried = first, [first]
+    for direction in directions:
+        for regularization in direction:
+            candidate = trials.run(pattern, kernel, regularization)
+            tried.append(candidate)
+            is_worthwhile = candidate.cost < _WORTHWHILE_COST * best.cost
+            if not is_worthwhile:
+                break
+            best = candidate
+        if best is not first:
+            break
+    return tried
+
+
+def _larger_kernels(trials: Trials, pattern: str, auto: KernelLayout) -> list[KernelSetting]:
+    """Return a kernel that is longer along the readout than `auto`'s, and one that is wider.
+
+    Either is left out if it does not fit the ACS, or would be slow to solve.
+    """
+    x, y, z = auto.kernel_size
+    longer = [(x + 2, y, z)]
+    wider = [(x, y + extra, z + extra if z > 1 else 1) for extra in _WIDENINGS]
+    kernels = [_first_new_kernel(trials, pattern, auto, sizes) for sizes in (longer, wider)]
+    return [kernel for kernel in kernels if kernel is not None]
+
+
+def _first_new_kernel(
+    trials: Trials, pattern: str, auto: KernelLayout, growing_sizes: Iterable[tuple[int, int, int]]
+) -> tuple[int, int, int] | None:
+    """Return the first size whose sources differ from `auto`'s, or None once one is too large."""
+    for size in growing_sizes:
+        try:
+            layout = trials.layout(pattern, size)
+        except ExactGrappaError:
+            return None
+        solve_work = sum(unknowns**3 for unknowns in layout.unknowns(trials.scan_coils))
+        if layout.warnings or solve_work > _MOST_SOLVE_WORK:
+            return None
+        if _sources(layout) != _sources(auto):
+            return size
+    return None
+
+
+def _sources(layout: KernelLayout) -> tuple[int, frozenset[bytes]]:
+    """Return a value that is equal for layouts which read the same samples, in whatever window."""
+    readout_length, _, _ = layout.kernel_size
+    offsets = frozenset(neighbourhood.offsets.tobytes() for neighbourhood in layout.neighbourhoods)
+    return readout_length, offsets
