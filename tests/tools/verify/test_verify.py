@@ -17,11 +17,12 @@ from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.formats.raw.ismrmrd.writer import scan_writer
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.tools.simulate.simulation import Simulation
-from exact_grappa.tools.verify import fitted_volume as fitted_volume
+from exact_grappa.tools.verify import examined_volume
 from exact_grappa.tools.verify.agreement import NoiseTally
-from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volume
+from exact_grappa.tools.verify.examined_volume import find_volume
 from exact_grappa.tools.verify.recalibration import Refitter, added_by_refitting
 from exact_grappa.tools.verify.repetitions import Repetitions
+from exact_grappa.tools.verify.replica_check import against_replicas
 from exact_grappa.tools.verify.replicas import noise_lines, run_replicas
 from tests.assembly.test_coverage import series
 from tests.support.commands import call, written
@@ -37,7 +38,7 @@ def context_of(scan, **settings):
     return Context(parse_header(scan.header()), settings)
 
 
-def subject_of(scan, **settings):
+def first_volume_of(scan, **settings):
     return find_volume(scan.acquisitions(), context_of(scan, **settings), 1)[0]
 
 
@@ -53,13 +54,13 @@ def failures(agreement):
 
 
 @pytest.fixture(scope="module")
-def fitted():
-    return subject_of(SCAN)
+def examined():
+    return first_volume_of(SCAN)
 
 
 @pytest.fixture(scope="module")
-def replicas(fitted):
-    model = fitted.model
+def replicas(examined):
+    model = examined.model
     positions = np.argwhere(model.sampling.mask)
 
     def replica(rng):
@@ -69,8 +70,8 @@ def replicas(fitted):
     return list(run_replicas("replicas", replica, DEFAULT_REPLICAS, 0))
 
 
-def test_right_maps_pass_over_many_seeds(fitted):
-    model, maps = fitted.model, fitted.maps
+def test_right_maps_pass_over_many_seeds(examined):
+    model, maps = examined.model, examined.maps
     agreements = [against_replicas(model, maps, 25, seed) for seed in range(40)]
     assert not set().union(*map(failures, agreements))
     scores = [each.bias / each.bias_error for each in agreements]
@@ -105,15 +106,15 @@ def _scaled(where, factor):
     ],
     ids=["high", "low", "region high", "region low", "ripple", "voxel", "zero", "NaN"],
 )
-def test_a_wrong_noise_map_fails(fitted, replicas, error, test):
-    assert judged(fitted.maps.noise, replicas).passed
-    assert test in failures(judged(fitted.maps.noise * error, replicas))
+def test_a_wrong_noise_map_fails(examined, replicas, error, test):
+    assert judged(examined.maps.noise, replicas).passed
+    assert test in failures(judged(examined.maps.noise * error, replicas))
 
 
 @pytest.mark.parametrize("error", [1.05, _scaled(np.s_[3, 4, 5], 0.95), _scaled(0, 0)])
-def test_a_wrong_g_fails(fitted, error):
-    maps = replace(fitted.maps, gfactor=fitted.maps.gfactor * error)
-    agreement = against_replicas(fitted.model, maps, 5, 0)
+def test_a_wrong_g_fails(examined, error):
+    maps = replace(examined.maps, gfactor=examined.maps.gfactor * error)
+    agreement = against_replicas(examined.model, maps, 5, 0)
     assert failures(agreement) == {"g against the noise map"}
 
 
@@ -155,7 +156,7 @@ def test_command_fails_on_maps_5_percent_off(path, monkeypatch):
         maps = exact_maps(model)
         return replace(maps, gfactor=1.05 * maps.gfactor, noise=1.05 * maps.noise)
 
-    monkeypatch.setattr(fitted_volume, "exact_maps", wrong)
+    monkeypatch.setattr(examined_volume, "exact_maps", wrong)
     done = call("verify", path)
     assert done.returncode == 1
     assert re.search(r"whole image +1 +-4\.[5-9].*FAIL", done.stdout)
@@ -193,39 +194,42 @@ def test_a_volume_that_cannot_be_made_is_not_counted(bad):
     )
     found, count = find_volume(scan.acquisitions(), context, 2, lambda p, _: watched.append(p))
     second = scan.run().series[400][1]
-    assert (count, found.fitted.chosen.volume.key.contrast) == (2, second.contrast)
-    assert watched == [found.fitted.chosen]
+    assert (count, found.volume.key.contrast) == (2, second.contrast)
+    assert watched == [found.chosen]
     np.testing.assert_allclose(found.maps.noise, second.data[0], rtol=1e-4)
     assert any(note.startswith(f"contrast {bad} is left out: no kernel") for note in notes)
 
 
-def test_embedded_calibration_lines_share_the_volume_s_noise(fitted):
-    lines, acs = Refitter(fitted).noisy_lines(np.random.default_rng(0))
+def test_embedded_calibration_lines_share_the_volume_s_noise(examined):
+    lines, acs = Refitter(examined).noisy_lines(np.random.default_rng(0))
     rows = {tuple(position): row for row, position in enumerate(lines.positions)}
     same = lines.slab(slice(None))[:, [rows[tuple(position)] for position in acs.positions]]
     np.testing.assert_array_equal(acs.slab(slice(None)), same)
-    noise = lines.slab(slice(None)) - fitted.fitted.lines.slab(slice(None))
-    assert np.mean(abs(noise) ** 2) == pytest.approx(fitted.model.covariance[0, 0].real, rel=0.05)
+    noise = lines.slab(slice(None)) - examined.model_lines.slab(slice(None))
+    assert np.mean(abs(noise) ** 2) == pytest.approx(examined.model.covariance[0, 0].real, rel=0.05)
 
 
 def test_refitting_adds_noise_only_where_the_fit_follows_it():
-    ample = added_by_refitting(subject_of(replace(SCAN, pattern="full"), combine="sos"), 20, 0)
+    ample = added_by_refitting(first_volume_of(replace(SCAN, pattern="full"), combine="sos"), 20, 0)
     assert abs(ample.inside) < 0.03 and abs(ample.outside) < 0.03
-    scarce = subject_of(replace(SCAN, pattern="2x2", calibration=(4, 4), snr=100), combine="sos")
+    scarce = first_volume_of(
+        replace(SCAN, pattern="2x2", calibration=(4, 4), snr=100), combine="sos"
+    )
     assert added_by_refitting(scarce, 20, 0).inside > 0.1
 
 
 def test_refitting_adds_what_it_adds_to_true_repetitions():
     # In so small a scan the estimate follows the scan's own noise by 0.02, so take several.
     scans = [replace(SCAN, snr=50, seed=seed) for seed in range(4)]
-    stated = np.mean([added_by_refitting(subject_of(s), 20, s.seed).inside for s in scans])
+    stated = np.mean([added_by_refitting(first_volume_of(s), 20, s.seed).inside for s in scans])
     true = np.mean([added_in_repetitions(scan, 20)[0] for scan in scans])
     assert true > 0.06 and stated == pytest.approx(true, abs=0.03)
 
 
-def test_replicas_follow_the_filter_and_share_a_short_prescan_s_error(fitted):
-    model = replace(fitted.model, profile=np.linspace(0.2, 1, 16), prescan_size=(24, 6))
-    short = replace(fitted, volume=replace(fitted.volume, model=model))
+def test_replicas_follow_the_filter_and_share_a_short_prescan_s_error(examined):
+    model = replace(examined.model, profile=np.linspace(0.2, 1, 16), prescan_size=(24, 6))
+    fitted = replace(examined.fitted, fit=replace(examined.fit, model=model))
+    short = replace(examined, fitted=fitted)
     assert against_replicas(short.linear_model, short.maps, 20, 0).passed
     assert not against_replicas(model, exact_maps(model), 20, 0).passed
 

@@ -17,7 +17,7 @@ from exact_grappa.common.settings import parse_settings
 
 if TYPE_CHECKING:
     from exact_grappa.tools.verify.agreement import Agreement
-    from exact_grappa.tools.verify.fitted_volume import ExaminedVolume
+    from exact_grappa.tools.verify.examined_volume import ExaminedVolume
     from exact_grappa.tools.verify.recalibration import AddedNoise
     from exact_grappa.tools.verify.repetitions import RepetitionCheck
 
@@ -61,9 +61,10 @@ def command(
     from exact_grappa.common.threads import working
     from exact_grappa.formats.raw.scan_file import open_scan
     from exact_grappa.hosts.replay import read_noise, with_progress
-    from exact_grappa.tools.verify.fitted_volume import against_replicas, find_volume
+    from exact_grappa.tools.verify.examined_volume import find_volume
     from exact_grappa.tools.verify.recalibration import added_by_refitting
     from exact_grappa.tools.verify.repetitions import Repetitions
+    from exact_grappa.tools.verify.replica_check import against_replicas
 
     properties = chosen_chain(chain, assignments).properties()
     replica_count = DEFAULT_REPLICAS if replicas is None else replicas
@@ -76,17 +77,19 @@ def command(
         with open_scan(scan) as opened:
             context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
             watch = series.watch if series else None
-            fitted, volume_count = find_volume(with_progress(opened, bars), context, volume, watch)
+            examined, volume_count = find_volume(
+                with_progress(opened, bars), context, volume, watch
+            )
         if series:
             repetition_check = series.check()
         if wants_replicas:
             replica_agreement = against_replicas(
-                fitted.linear_model, fitted.maps, replica_count, seed
+                examined.linear_model, examined.maps, replica_count, seed
             )
         if recalibrate:
-            added_noise = added_by_refitting(fitted, replica_count, seed)
+            added_noise = added_by_refitting(examined, replica_count, seed)
 
-    _print_volume(fitted, volume, volume_count)
+    _print_volume(examined, volume, volume_count)
     agreements = {}
     if replica_agreement:
         print(f"\n{replica_count:,} pseudo-replicas")
@@ -110,12 +113,12 @@ def _conclude(agreements: dict[str, "Agreement"]) -> None:
     print(f"\nThe maps agree with the {' and the '.join(agreements)}.")
 
 
-def _print_volume(fitted: "ExaminedVolume", number: int, volume_count: int) -> None:
+def _print_volume(examined: "ExaminedVolume", number: int, volume_count: int) -> None:
     """Say which volume was checked, and anything that narrows what the check covers."""
-    model = fitted.model
+    model = examined.model
     z, y, x = model.shape
     print(
-        f"Volume {number} of {volume_count} ({fitted.fitted.chosen.volume.key.name()}): "
+        f"Volume {number} of {volume_count} ({examined.volume.key.name()}): "
         f"{x} x {y} x {z}, {model.coils} coils, effective acceleration {model.acceleration:.2f}"
     )
     if model.leakage is not None:

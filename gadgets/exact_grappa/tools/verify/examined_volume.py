@@ -1,28 +1,26 @@
-"""The volume that `verify` examines, taken in and fitted just as the chain does it."""
+"""Find the volume that `verify` examines, and fit it just as the chain does.
+
+The scan takes the same path as in `replay`, so the maps that are checked are those that a user
+gets. Volumes after the examined one are counted, but not fitted.
+"""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numpy as np
-
+from exact_grappa.assembly.volume import Volume
 from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.calibration.context import Context
-from exact_grappa.calibration.fit.fit import preview
+from exact_grappa.calibration.fit.fit import Fit, preview
 from exact_grappa.calibration.scan_path import FittedVolume, ScanPath
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
-from exact_grappa.core.arrays import safe_divide
 from exact_grappa.core.grappa.model import Model
+from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.bias import without_prescan_correction
 from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.core.propagation.sos import linearized
-from exact_grappa.tools.verify.agreement import Agreement, Finding
-from exact_grappa.tools.verify.replicas import noise_at_unit_g, replica_tally
-
-_ROUNDING = 2e-3
-"""How far single precision may part g from the noise map."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +36,51 @@ class ExaminedVolume:
     settings: Settings
 
     @property
+    def chosen(self) -> ChosenVolume:
+        """What went into the fit: the volume, its ACS and its noise."""
+        return self.fitted.chosen
+
+    @property
+    def volume(self) -> Volume:
+        """The volume as it was assembled, on the physical coils."""
+        return self.chosen.volume
+
+    @property
+    def fit(self) -> Fit:
+        """The model, and how it was found."""
+        return self.fitted.fit
+
+    @property
     def model(self) -> Model:
-        """Its weights, coil combination and noise."""
-        return self.fitted.fit.model
+        """The weights, the coil combination and the noise."""
+        return self.fit.model
+
+    @property
+    def model_lines(self) -> Lines:
+        """The volume's lines as the model takes them: after any coil compression and filter."""
+        return self.fitted.lines
 
     @cached_property
     def maps(self) -> NoiseMaps:
-        """The maps that replicas must match. They share the covariance, so it is taken as known."""
-        return exact_maps(without_prescan_correction(self.model), self.fitted.lines)
+        """The maps that pseudo-replicas must match.
+
+        Replicas are drawn from the measured noise covariance. For them it is thus exact, and the
+        correction for a short prescan is left out.
+        """
+        return exact_maps(without_prescan_correction(self.model), self.model_lines)
 
     @property
     def linear_model(self) -> Model:
-        """The linear reconstruction that the maps describe."""
-        return linearized(self.model, self.fitted.lines).before_homodyne()
+        """The linear reconstruction that the maps describe.
+
+        A sum of squares is linearized about the volume's own signal. Homodyne stops at the weighted
+        complex image.
+        """
+        return linearized(self.model, self.model_lines).before_homodyne()
 
 
 Watcher = Callable[[ChosenVolume, Callable[[], ExaminedVolume]], None]
-"""Is shown a volume before its fit, together with a function that fits it."""
+"""Is shown a volume, together with a function to call if it needs that volume's fit."""
 
 
 def find_volume(
@@ -69,16 +95,17 @@ def find_volume(
             without those that cannot be made.
         watch: Is shown that volume, and each later one.
     """
-    path, examined, count = ScanPath(context), None, 0
+    path = ScanPath(context)
 
     def examine(chosen: ChosenVolume) -> ExaminedVolume:
         return ExaminedVolume(path.fit(chosen), path.settings)
 
+    examined, count = None, 0
     for chosen in path.chosen_volumes(messages):
         try:
             if count < number:  # An earlier volume may fix the combination, so it is fitted too.
                 examined = examine(chosen)
-            else:
+            else:  # To count a later volume, it is enough to know that it could be fitted.
                 preview(chosen.volume.kspace, chosen.acs_for_fit, chosen.noise, path.settings)
         except ExactGrappaError as error:
             path.leave_out(chosen, error)
@@ -89,14 +116,3 @@ def find_volume(
     if examined is None or count < number:
         raise ExactGrappaError(f"there is no volume {number}; the scan has {count}")
     return examined, count
-
-
-def against_replicas(model: Model, maps: NoiseMaps, count: int, seed: int) -> Agreement:
-    """Hold a linear model's noise map against replicas, and its g against that noise map."""
-    agreement = replica_tally(model, maps.noise, count, seed).agreement()
-    implied, noise = maps.gfactor * noise_at_unit_g(model), maps.noise.astype(float)
-    errors = np.nan_to_num(safe_divide(noise, implied) - (noise != 0), nan=1)
-    where = np.unravel_index(abs(errors).argmax(), errors.shape)
-    error, limit = float(errors[where]), float(np.copysign(_ROUNDING, errors[where]))
-    finding = Finding("g against the noise map", errors.size, error, limit, tuple(map(int, where)))
-    return replace(agreement, findings=(*agreement.findings, finding))
