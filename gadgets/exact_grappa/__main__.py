@@ -6,6 +6,8 @@ imports the package never runs this module, so its environment stays as it is.
 
 import os
 
+from exact_grappa.common.memory import share_one_pool
+
 _OPENBLAS_THREAD_TIMEOUT = "16"
 """An idle OpenBLAS thread spins for 2 to this power clock cycles before it sleeps. OpenBLAS starts
 a thread for each core as it loads, and with its own long timeout they compete with the imports."""
@@ -14,7 +16,8 @@ a thread for each core as it loads, and with its own long timeout they compete w
 def run() -> None:
     """Run the command line, and exit."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _OPENBLAS_THREAD_TIMEOUT)
-    # OpenBLAS reads the variable as it loads, so no import may come before it is set.
+    share_one_pool()
+    # OpenBLAS reads the variable as it loads, so NumPy must not be imported before it is set.
     from exact_grappa.cli.main import main
 
     main()

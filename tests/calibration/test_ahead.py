@@ -4,7 +4,7 @@ import gc
 import threading
 import weakref
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -35,36 +35,28 @@ class Spy:
     """Counts fits, and fixes when a fit ahead of time runs, which is otherwise a race."""
 
     def __init__(self, monkeypatch):
-        self.counts, self.gates, self.timing = Counter(), [], "at once"
+        self.counts, self.timing = Counter(), "at once"
         self.made_ahead, self.volumes_ahead = weakref.WeakSet(), weakref.WeakSet()
         self._lock, self._used = threading.Lock(), weakref.WeakSet()
         self._watch(monkeypatch)
-        spy = self
+        monkeypatch.setattr(ahead, "in_background", self._schedule)
 
-        class Threads(ThreadPoolExecutor):
-            def submit(self, function, *arguments):
-                spy.counts["offered"] += 1
-                if spy.timing == "never":
-                    return super().submit(lambda: None)
-                spy.gates.append(due := threading.Event())
-                future = super().submit(lambda: due.wait() and function(*arguments))
+    def _schedule(self, task):
+        self.counts["offered"] += 1
+        future = Future()
 
-                def finish():
-                    due.set()
-                    wait([future])
+        def finish():
+            if not future.done():
+                thread = threading.Thread(target=task, name=f"{threads.WORKER_PREFIX}-ahead")
+                thread.start()
+                thread.join()
+                future.set_result(None)
 
-                # At the last moment is when it would be cancelled.
-                future.cancel = finish
-                if spy.timing == "at once":
-                    finish()
-                return future
-
-            def shutdown(self, **options):
-                for due in spy.gates:
-                    due.set()
-                super().shutdown(**options)
-
-        monkeypatch.setattr(ahead, "ThreadPoolExecutor", Threads)
+        if self.timing == "at once":
+            finish()
+        elif self.timing == "at the last moment":  # That is when it would be cancelled.
+            future.cancel = finish
+        return future
 
     def _count(self, name):
         with self._lock:
@@ -393,18 +385,19 @@ def test_racing_fits_ahead_change_nothing(monkeypatch):
     assert raced == [sent(scan)] * 3
 
 
-def test_a_cancelled_scan_leaves_no_thread_behind():
-    scan, seen = series(), []
+def test_a_cancelled_scan_leaves_no_fit_behind(monkeypatch):
+    scan, started, start = series(), [], ahead.in_background
 
-    def threads_ahead():
-        return [thread for thread in threading.enumerate() if "ahead" in thread.name]
+    def watched(task):
+        started.append(start(task))
+        return started[-1]
 
     def messages():
         yield from (line for line in scan.acquisitions() if not line.idx.repetition)
-        seen.extend(threads_ahead())
         raise CancelledError("the scan was cancelled")
 
+    monkeypatch.setattr(ahead, "in_background", watched)
     with pytest.raises(CancelledError):
         run(scan.xml(), messages())
-    assert seen
-    assert not threads_ahead()
+    assert len(started) == AHEAD
+    assert all(future.done() for future in started)

@@ -6,11 +6,11 @@ in the model, so that the other functions take and return arrays in the same lay
 """
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
 import numpy as np
-from numeric_array import Integral
 from numpy.typing import ArrayLike, NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted

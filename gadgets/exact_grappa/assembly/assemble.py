@@ -37,15 +37,15 @@ class Assembled:
     """What became of the lines under one key.
 
     Attributes:
-        outcome: The volume, its calibration lines alone, or why it is lost. None if there were only
-            calibration lines, and they held only zeros.
+        outcomes: The volume, its calibration lines alone, or why it is lost. There is none if the
+            key had only calibration lines, and they held only zeros.
         warnings: What is doubtful about it.
         fingerprints: Those of all its lines, by which a copy that arrives late is known.
         dropped_zeros: The number of lines of zeros that count as not acquired.
         dropped_copies: The number of exact copies that were dropped.
     """
 
-    outcome: Outcome | None
+    outcomes: tuple[Outcome, ...]
     warnings: tuple[Diagnostic, ...]
     fingerprints: Ints
     dropped_zeros: int
@@ -66,8 +66,9 @@ def _assemble(lines: VolumeLines, conventions: Conventions, support: str) -> Ass
     except VolumeError as error:
         outcome = LostVolume(lines.key, error.with_traceback(None))
         draft = replace(draft, warnings=())
+    outcomes = (outcome,) if outcome else ()
     return Assembled(
-        outcome, draft.warnings, fingerprints, draft.dropped_zeros, draft.dropped_copies
+        outcomes, draft.warnings, fingerprints, draft.dropped_zeros, draft.dropped_copies
     )
 
 

@@ -89,13 +89,13 @@ class Assembler:
             while results:
                 yield from self._recorded(*results.popleft())
 
-    def _recorded(self, key: VolumeKey, assembled: Assembled) -> list[Outcome]:
+    def _recorded(self, key: VolumeKey, assembled: Assembled) -> tuple[Outcome, ...]:
         self._fingerprints[key] = assembled.fingerprints
         self._dropped_zeros += assembled.dropped_zeros
         self._dropped_copies += assembled.dropped_copies
         for diagnostic in assembled.warnings:
             self._report(diagnostic)
-        return [assembled.outcome] if assembled.outcome else []
+        return assembled.outcomes
 
     def _checked(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
         """Name the volumes that lack lines, and leave out those that lack too many."""

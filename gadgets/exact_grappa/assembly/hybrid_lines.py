@@ -69,6 +69,8 @@ class HybridLines:
     @classmethod
     def joined(cls, parts: Sequence["HybridLines"]) -> "HybridLines":
         """Put sets of lines one after the other, without copying their samples."""
+        if len(parts) == 1:
+            return parts[0]
         if not parts:
             no_pairs = np.zeros((0, 2), int)
             no_lines = Lines(no_pairs, ())

@@ -9,8 +9,9 @@ time was lost.
 
 import math
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 
 from exact_grappa.assembly.assemble import assemble, learn_conventions
 from exact_grappa.assembly.collection.collected import LikelyFinished
@@ -22,7 +23,7 @@ from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.noise.choice import NoiseChoice
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
-from exact_grappa.common.threads import WORKER_PREFIX, thread_count, width_for, working
+from exact_grappa.common.threads import in_background, width_for, working
 
 
 class FitsAhead:
@@ -30,9 +31,6 @@ class FitsAhead:
 
     def __init__(self, context: Context, settings: Settings) -> None:
         self._context, self._settings = context, settings
-        # On the shared pool, a queue of fits would hold up the transforms, and other scans. Named
-        # like its workers, these threads hand it no work either: it may be waiting for them.
-        self._threads = ThreadPoolExecutor(thread_count(), f"{WORKER_PREFIX}-ahead")
         self._fits: list[Future[None]] = []
         self._conventions = Conventions()
         self._noise = NoiseChoice(context, settings.noise_source, report=lambda _: None)
@@ -44,17 +42,12 @@ class FitsAhead:
         if self._is_worthwhile(likely):
             with suppress(ExactGrappaError):  # If the fault is real, it is raised in its turn.
                 self._conventions = learn_conventions(self._conventions, [likely.volume])
-                self._fits.append(self._threads.submit(self._fit, likely, self._conventions))
+                self._fits.append(in_background(partial(self._fit, likely, self._conventions)))
 
-    def cancel_waiting(self) -> None:
-        """Drop the fits that have not begun, because their volumes are finished now."""
-        for waiting in self._fits:
-            waiting.cancel()
+    def finish(self) -> None:
+        """Drop the fits that have not begun, and wait for the others."""
+        wait([begun for begun in self._fits if not begun.cancel()])
         self._fits.clear()
-
-    def close(self) -> None:
-        """End the threads."""
-        self._threads.shutdown(cancel_futures=True)
 
     def _is_worthwhile(self, likely: LikelyFinished) -> bool:
         context, lines = self._context, likely.volume
@@ -72,7 +65,7 @@ class FitsAhead:
 
     def _fit(self, likely: LikelyFinished, conventions: Conventions) -> None:
         with suppress(ExactGrappaError), working(self._settings.threads):
-            volume = assemble(likely.volume, conventions, self._settings.support).outcome
+            volume, *_ = assemble(likely.volume, conventions, self._settings.support).outcomes
             if not isinstance(volume, Volume) or not volume.acs or volume.acs.is_scattered:
                 return
             with self._choosing_noise:

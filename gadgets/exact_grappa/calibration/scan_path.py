@@ -7,7 +7,6 @@ decides which volumes are worked on side by side, and leaves out those that fail
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from dataclasses import dataclass
 
 from exact_grappa.assembly.assembler import Assembler, volumes_at_once
@@ -75,9 +74,8 @@ class ScanPath:
 
     def fitted_volumes(self, messages: Iterable[object]) -> Iterator[FittedVolume]:
         """Yield each volume of the scan as soon as it is fitted. One that fails is left out."""
-        with closing(FitsAhead(self._context, self.settings)) as ahead:
-            for volumes in self._rounds(messages, ahead):
-                yield from self._fitted_round(volumes)
+        for volumes in self._rounds(messages, FitsAhead(self._context, self.settings)):
+            yield from self._fitted_round(volumes)
 
     def chosen_volumes(self, messages: Iterable[object]) -> Iterator[ChosenVolume]:
         """Yield each volume before its fit. The caller may then `fit` it, or `leave_out` it."""
@@ -112,10 +110,12 @@ class ScanPath:
                     self._assembler.check_late_lines(event)
                 else:
                     if ahead:
-                        ahead.cancel_waiting()
+                        ahead.finish()
                     yield from self._rounds_of(event)
                 del event  # A volume must not stay in memory while the next one is read.
         finally:
+            if ahead:
+                ahead.finish()
             self._context.diagnostics.extend(self._take_unreported())
         self._finish()
 

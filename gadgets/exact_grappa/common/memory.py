@@ -1,10 +1,9 @@
-"""Hand freed memory back to the system between the scans of a long-running server.
+"""The two calls into glibc's allocator that keep the command's memory low. Both save no time.
 
-Only `serve` and `listen` use this. It calls the garbage collector and the C allocator directly,
-because a server needs it: in the test of 200 small scans in
-tests/hosts/network/test_server_process.py, a server without it grew by over 40 MiB. With only one
-of its two steps, the server grew by about 20 MiB in 600 scans. With both, it stayed within 15 MiB
-over 1,200 scans.
+glibc gives each thread a pool of its own, and memory that is freed in one pool cannot serve
+another. Here one thread reads, others transform and fit, and yet others reconstruct, so much of it
+lies idle. Only the command's own process is tuned. A program that imports the package is left as it
+is.
 """
 
 import ctypes
@@ -12,13 +11,24 @@ import gc
 import platform
 
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-"""The C library of this process if it is glibc, since others have no `malloc_trim`."""
+"""The C library of this process if it is glibc, since others have neither call."""
+_M_ARENA_MAX = -8
+"""The number of the option in glibc's malloc.h. It is the same as MALLOC_ARENA_MAX."""
+
+
+def share_one_pool() -> None:
+    """Make all threads allocate from one pool. Call this before any thread starts.
+
+    On the benchmark's series and 3D scans, the peak memory of `replay` is up to a quarter higher
+    without it. The size of a server also wanders by some 15 MiB from one scan to the next.
+    """
+    if _GLIBC is not None:
+        _GLIBC.mallopt(_M_ARENA_MAX, 1)
 
 
 def release_memory() -> None:
-    """Free what a finished scan has left behind."""
+    """Free what a finished scan has left behind, or a server would grow by 40 MiB in 200 scans."""
     # The traceback of a failed scan holds its k-space in reference cycles.
     gc.collect()
     if _GLIBC is not None:
-        # glibc keeps freed pages for later use, in a separate pool for each of several threads.
         _GLIBC.malloc_trim(0)

@@ -31,7 +31,7 @@ Progress = Callable[[str, int, int], None]
 """A function that is told a task's label, the steps done, and the steps in all."""
 
 WORKER_PREFIX = "exact-grappa-worker"
-"""Starts the name of the pool's threads, and of any other thread that must leave the pool alone."""
+"""Starts the name of the pool's threads."""
 SLAB_BYTES = 2**22
 """The usual size of a slab's arrays. Smaller slabs need less memory and stay nearer to the cache,
 but each costs the same time in Python."""

@@ -155,7 +155,8 @@ class Collector:
         left = self._latest
         if left is None:
             return
-        left.pause()
+        assert self.filing.readout
+        left.pause(self.filing.readout)
         is_first_of_its_slice = self.volumes.first_heads[left.key.slice] is left.head
         if (
             is_first_of_its_slice

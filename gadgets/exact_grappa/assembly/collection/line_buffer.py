@@ -31,7 +31,7 @@ _PIECE_BYTES = 2**22
 """The size of a transformed piece: enough to be worth a thread, and small beside a volume."""
 _LEAST_EARLY_BYTES = 2**18
 """When the scan moves on to another volume, a smaller piece than this is not worth a thread."""
-_PIECES_IN_FLIGHT = 4
+_PIECES_IN_FLIGHT = 2
 """More pieces than this do not wait for a thread, since each holds its raw samples meanwhile."""
 _MOST_SPECIMENS = 128
 """At this number every other specimen is dropped, so they stay spread evenly over the volume."""
@@ -169,6 +169,10 @@ class LineBuffer:
         if self._readout:
             for piece in self._raw.pop(echo):
                 self._transformed.append(self._transforms.start(piece.frozen(), self._readout))
+
+    def use_readout(self, readout: Readout) -> None:
+        """Let lines that have stayed raw be transformed with this readout, at the next `pause`."""
+        self._readout = readout
 
     def pause(self) -> None:
         """Start to transform the pieces that are not full, since no more lines may come."""

@@ -114,9 +114,14 @@ class OpenVolume:
         block.buffer.add(lines.records, lines.groups, lines.shot)
         self.calibration = block
 
-    def pause(self) -> None:
-        """Note that the scan has moved on to another volume."""
+    def pause(self, readout: Readout) -> None:
+        """Note that the scan has moved on to another volume. `readout` is that of the scan."""
         self._imaging.pause()
+        block = self._calibration
+        # Without ramps or an encoding space of their own, calibration lines share that readout.
+        if block and not readout.ramps and not block.first.encoding_space_ref:
+            block.buffer.use_readout(readout)
+            block.buffer.pause()
 
     def is_complete(self) -> bool:
         """Say whether it has every imaging line that the header leads one to expect."""

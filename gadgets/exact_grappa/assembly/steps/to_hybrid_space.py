@@ -1,7 +1,7 @@
 """The first step of assembly: finish the transform of a volume's lines along the readout.
 
-Calibration-only lines may have a readout of their own. Which one is known only now, so all of them
-are transformed here.
+Calibration-only lines may have a readout of their own. Which one is certain only now, so such lines
+are still raw.
 """
 
 from dataclasses import replace

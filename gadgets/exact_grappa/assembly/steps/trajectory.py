@@ -63,6 +63,8 @@ def _grid_origin(lines: HybridLines, is_required: bool) -> Reals | None:
         The z and y counters and the readout frequency at which the coordinates are 0, with NaN for
         an axis that they do not show. None if they show no axis.
     """
+    if not (is_required or lines.tracks.any()):
+        return None
     is_measured = ~lines.is_blank
     is_stored = lines.tracks[:, 1].any(axis=1) & is_measured
     if is_required and (is_measured & ~is_stored).any():

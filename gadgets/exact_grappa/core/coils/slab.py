@@ -8,14 +8,15 @@ Of the two phase-encoding axes, the inner one is the longer and the outer one th
 are filled k-space that has been transformed along x and the outer axis, but not the inner one.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors, real_dot, unit_phase
+from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors, real_dot
 from exact_grappa.core.coils.interpolation import LinearInterpolation
 from exact_grappa.core.kspace.grid import Axis, Grid
 
@@ -118,22 +119,35 @@ class InterpolatedSlab:
         grid: The output grid.
         nodes: (x, outer, node, channel), contiguous.
         interpolation: From the nodes to the voxels of the inner axis.
-        magnitude: The size of the scale, (x, outer, inner).
-        phase_nodes: The scale has the phase of their interpolation, (x, outer, node).
+        scale: (x, outer, inner).
         projection: From the coils to the channels, (x, coil, channel).
     """
 
     grid: Grid
     nodes: Complexes
     interpolation: LinearInterpolation
-    magnitude: Reals
-    phase_nodes: Complexes
+    scale: Complexes
     projection: Complexes
+
+    @classmethod
+    def joined(cls, parts: Sequence["InterpolatedSlab"]) -> "InterpolatedSlab":
+        """Return the slab of the planes of several slabs, one after the other."""
+        return replace(
+            parts[0],
+            nodes=np.concatenate([part.nodes for part in parts]),
+            scale=np.concatenate([part.scale for part in parts]),
+            projection=np.concatenate([part.projection for part in parts]),
+        )
+
+    def on_planes(self, planes: slice) -> "InterpolatedSlab":
+        """Return some of its planes, without copying them."""
+        nodes, scale, projection = self.nodes[planes], self.scale[planes], self.projection[planes]
+        return InterpolatedSlab(self.grid, nodes, self.interpolation, scale, projection)
 
     def vectors(self) -> Complexes:
         """Return m, (x, y, z, coil)."""
         on_coils = self.nodes @ self.projection[:, None].swapaxes(2, 3)
-        return self.grid.oriented(self.interpolation.of(on_coils) * self._scale()[..., None])
+        return self.grid.oriented(self.interpolation.of(on_coils) * self.scale[..., None])
 
     def combine(self, spectra: Complexes) -> Complexes:
         """Return the (x, y, z) image of spectra that are on the channels, and overwrite them."""
@@ -164,26 +178,20 @@ class InterpolatedSlab:
         at_nodes = real_dot(weighted, nodes)
         between_nodes = real_dot(weighted[:, :, :-1], nodes[:, :, 1:])
         total = self.interpolation.hermitian_form(at_nodes, between_nodes)
-        return self.grid.oriented(total * self.magnitude**2)
+        return self.grid.oriented(total * abs(self.scale) ** 2)
 
     def lag_form(self, weighted: Complexes, lags: tuple[int, ...]) -> Reals:
         """Return Re sum_k exp(2 pi i lags[k] r) m^T H_k conj(m). See `VoxelSlab.lag_form`."""
         planes, outer, _, _, channels = weighted.shape
         conjugate = self.nodes.conj().swapaxes(2, 3)
-        total = np.empty(self.magnitude.shape, weighted.real.dtype)
+        total = np.empty(self.scale.shape, weighted.real.dtype)
         rows = total.reshape(planes * outer, -1)
         run_factors = _lag_factors(self.interpolation, self.grid.inner, lags, weighted.dtype)
         for run, factors in zip(self.interpolation.runs, run_factors, strict=True):
             left = weighted[:, :, run.nodes].reshape(planes, outer, -1, channels)
             products = left @ conjugate[..., run.nodes]
             np.matmul(as_real(products).reshape(len(rows), -1), factors, out=rows[:, run.voxels])
-        return self.grid.oriented(total * self.magnitude**2)
-
-    def _scale(self) -> Complexes:
-        """The maps need only the magnitude, so the phase is evaluated on demand."""
-        scale = unit_phase(np.tensordot(self.phase_nodes, self.interpolation.matrix.T, 1))
-        scale *= self.magnitude
-        return scale
+        return self.grid.oriented(total * abs(self.scale) ** 2)
 
     def _combine_channels(self, images: Complexes) -> Complexes:
         """Return the (x, y, z) image of (x, outer, inner, channel) images."""
@@ -191,7 +199,7 @@ class InterpolatedSlab:
         terms *= images  # With the product below, twice as quick as einsum.
         channels = terms.shape[-1]
         total = terms.reshape(-1, channels) @ np.ones(channels, terms.dtype)
-        return self.grid.oriented(total.reshape(self.magnitude.shape) * self._scale())
+        return self.grid.oriented(total.reshape(self.scale.shape) * self.scale)
 
 
 Slab = VoxelSlab | InterpolatedSlab

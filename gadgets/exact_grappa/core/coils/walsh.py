@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import for_each, slabs
 from exact_grappa.core.arrays import (
     Complexes,
@@ -46,6 +47,9 @@ the object nearby. A longer one would blur the sensitivities, and lose signal.""
 _POWER_ITERATIONS = 12
 """Each shrinks a vector's error by the ratio of the second eigenvalue to the first. That ratio is
 small wherever one vector describes the patch."""
+_MOST_STORED_BYTES = 2**25
+"""A combination that takes more on the output grid is not stored. This admits any slice, and the
+volumes of a 3D time series. Larger volumes are seldom repeated."""
 _OBJECT_LEVEL = 0.1
 """Nodes above this share of the 99th percentile of the magnitude count as the object."""
 
@@ -134,6 +138,25 @@ class WalshCombination(Combination):
     def slab(self, grid: Grid, planes: slice) -> InterpolatedSlab:
         """Return m on some x planes of the output grid.
 
+        Where all the planes take little memory, they are evaluated once and stored. The maps and
+        the image of every repetition then share them.
+        """
+        channels = self.vectors.shape[-1]
+        inner_nodes = node_interpolation(grid.inner).matrix.shape[1]
+        plane_bytes = 8 * grid.outer.size * (inner_nodes * channels + grid.inner.size)
+        if plane_bytes * grid.planes > _MOST_STORED_BYTES:
+            return self._evaluate(grid, planes)
+
+        def on_all_planes() -> InterpolatedSlab:
+            parts = [self._evaluate(grid, part) for part in slabs(grid.planes, 4 * plane_bytes)]
+            return InterpolatedSlab.joined(parts)
+
+        stored = STORE.get(self, ("slab", grid), on_all_planes, lambda _: plane_bytes * grid.planes)
+        return stored.on_planes(planes)
+
+    def _evaluate(self, grid: Grid, planes: slice) -> InterpolatedSlab:
+        """Compute m on some x planes.
+
         No vector is formed for a single voxel. The norm of s and its gain s^H G^-1 s are quadratic
         forms, so they follow exactly from the products of neighbouring nodes.
         """
@@ -162,7 +185,9 @@ class WalshCombination(Combination):
 
         nodes = apply_along(outer.matrix, conjugate, 1)
         nodes *= conjugate_phases[..., None]
-        return InterpolatedSlab(grid, nodes, inner, magnitude, phase_nodes, projection)
+        scale = unit_phase(np.tensordot(phase_nodes, inner.matrix.T, 1))
+        scale *= magnitude
+        return InterpolatedSlab(grid, nodes, inner, scale, projection)
 
     def _on_planes(self, grid: Grid, planes: slice) -> list[Complexes]:
         """Interpolate `vectors`, `basis` and `projection` along x."""

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from exact_grappa.core.arrays import (
     Bools,
@@ -182,9 +181,9 @@ def _contradicts(object_samples: Complexes, covariance: Complexes, count: int) -
     object_count = object_samples[..., 0].size
     object_covariance = outer_product_sum(object_samples) / object_count
     whiten = Prewhitening.of(covariance).forward
-    power = scipy.linalg.eigvalsh(
-        whiten @ object_covariance @ whiten.conj().T, whiten @ covariance @ whiten.conj().T
-    )
+    # Prewhitening turns `covariance` into its mean noise power times the identity.
+    noise_power = covariance.diagonal().real.mean()
+    power = np.linalg.eigvalsh(whiten @ object_covariance @ whiten.conj().T) / noise_power
     channels = len(power)
     weak = power[: max(2, channels // 2)]
     # The eigenvalues of a sample covariance spread by about this factor, squared, to either side.

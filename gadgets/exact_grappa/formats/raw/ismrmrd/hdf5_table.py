@@ -41,8 +41,9 @@ def read_blocks(table: h5py.Dataset) -> Iterator[Block]:
         ExactGrappaError: A line is past the size limits, or disagrees with its own header.
     """
     start, batch_rows, total_rows = 0, _FIRST_BATCH_ROWS, len(table)
+    row_type = h5py.h5t.py_create(table.dtype)
     while start < total_rows:
-        batch = table[start : start + batch_rows]
+        batch = _read_rows(table, row_type, start, min(batch_rows, total_rows - start))
         data_lengths, traj_lengths = _lengths(batch["data"]), _lengths(batch["traj"])
         heads = _packed_heads(batch["head"])
         for rows in block_rows(heads, data_lengths, traj_lengths):
@@ -50,6 +51,19 @@ def read_blocks(table: h5py.Dataset) -> Iterator[Block]:
         del batch  # Otherwise two batches would be in memory during the next read.
         start += batch_rows
         batch_rows = _next_batch_rows(batch_rows, data_lengths + traj_lengths)
+
+
+def _read_rows(
+    table: h5py.Dataset, row_type: h5py.h5t.TypeID, start: int, count: int
+) -> NDArray[Any]:
+    """Return `table[start : start + count]`, in half the time.
+
+    h5py's indexing would work out the type of a row anew for each batch.
+    """
+    rows, selection = np.empty(count, table.dtype), table.id.get_space()
+    selection.select_hyperslab((start,), (count,))
+    table.id.read(h5py.h5s.create_simple((count,)), selection, rows, row_type)
+    return rows
 
 
 def _next_batch_rows(batch_rows: int, floats_per_row: Ints) -> int:
