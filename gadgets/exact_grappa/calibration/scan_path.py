@@ -61,7 +61,7 @@ class ScanPath:
         self.settings = parse_settings(context.properties)
         self.has_ended = False
         self._context = context
-        self._unreported: list[Diagnostic] = []
+        self._unreported = list(context.header.diagnostics)
         header, report = context.header, self._unreported.append
         self.collector = Collector(header, self.settings, context.buffer_limit, report)
         self._name = self.collector.volumes.name

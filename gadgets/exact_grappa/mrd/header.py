@@ -15,8 +15,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from xml.etree.ElementTree import Element
 
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import check_matrix
+from exact_grappa.mrd.header_diagnostics import read_diagnostics
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 
 HEADER_LABEL = "the ISMRMRD header"
@@ -120,6 +122,7 @@ class ScanHeader:
             in the passband of the receiver's filter.
         measurement_id: The ID by which other measurements refer to this one.
         noise_ids: The IDs of the measurements that this one takes its noise from.
+        diagnostics: What the reader of another format had to say about the scan.
     """
 
     xml: bytes
@@ -129,6 +132,7 @@ class ScanHeader:
     noise_bandwidth: float
     measurement_id: str
     noise_ids: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
     def is_epi(self) -> bool:
@@ -173,6 +177,7 @@ def parse_header(raw: bytes) -> ScanHeader:
             for dependency in root.findall("measurementInformation/measurementDependency")
             if is_noise_dependency(dependency)
         ),
+        diagnostics=read_diagnostics(root),
     )
 
 

@@ -9,7 +9,9 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.mrd.header import HEADER_LABEL, Limit, Space, is_noise_dependency
+from exact_grappa.mrd.header_diagnostics import add_diagnostics
 from exact_grappa.mrd.safe_xml import parse_xml
 
 VOLUME_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
@@ -51,14 +53,32 @@ def header_xml(sections: Iterable[Element]) -> bytes:
     return b'<?xml version="1.0" encoding="ascii"?>\n%s\n' % ElementTree.tostring(root)
 
 
+def with_diagnostics(xml: bytes, diagnostics: Sequence[Diagnostic]) -> bytes:
+    """Return a header that also carries a reader's warnings and notes, for the scan to report.
+
+    Args:
+        xml: What `header_xml` gives, or the `xml` of a `ScanHeader`.
+        diagnostics: What the reader has to say.
+    """
+    if not diagnostics:
+        return xml
+    root = _root(xml)
+    add_diagnostics(root, diagnostics)
+    return header_xml(root)
+
+
+def _root(xml: bytes) -> Element:
+    _, _, after_declaration = xml.decode().partition("?>")
+    return parse_xml(after_declaration, HEADER_LABEL)
+
+
 def sections_without_noise(xml: bytes) -> list[Element]:
     """Return a header's sections, without its references to separate noise measurements.
 
     Args:
         xml: The `xml` of a `ScanHeader`, which is UTF-8 and begins with a declaration.
     """
-    _, _, after_declaration = xml.decode().partition("?>")
-    root = parse_xml(after_declaration, HEADER_LABEL)
+    root = _root(xml)
     for section in root.findall("measurementInformation"):
         for dependency in section.findall("measurementDependency"):
             if is_noise_dependency(dependency):

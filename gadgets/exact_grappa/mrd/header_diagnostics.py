@@ -1,0 +1,56 @@
+"""The warnings and notes of a file reader, carried as user parameters of the scan's header.
+
+The reader of another format knows things that its acquisitions no longer show, such as a vendor's
+flag that it could not translate. In the header, what it has to say survives `convert` and `send`,
+so every host reports it.
+"""
+
+import logging
+import re
+from collections.abc import Iterable
+from xml.etree.ElementTree import Element, SubElement
+
+from exact_grappa.common.diagnostics import Diagnostic
+
+_LEVELS = {"Warning": logging.WARNING, "Note": logging.INFO}
+_NAME = re.compile(r"ExactGrappa_(Warning|Note):([a-z0-9-]{1,60})")
+"""The name of such a parameter gives the level and the code. Its value is the text."""
+_MOST_DIAGNOSTICS = 64
+_LONGEST_TEXT = 1000
+"""Anyone may write a header, so both the number and the length of its diagnostics are bounded."""
+
+
+def add_diagnostics(root: Element, diagnostics: Iterable[Diagnostic]) -> None:
+    """Add diagnostics to the root element of a header, where the ISMRMRD schema has room."""
+    for diagnostic in diagnostics:
+        parameter = Element("userParameterString")
+        level = "Warning" if diagnostic.is_warning else "Note"
+        SubElement(parameter, "name").text = f"ExactGrappa_{level}:{diagnostic.code}"
+        SubElement(parameter, "value").text = _one_line(str(diagnostic))
+        section = root.find("userParameters")
+        if section is None:
+            section = Element("userParameters")
+            _insert_before(root, "waveformInformation", section)
+        _insert_before(section, "userParameterBase64", parameter)
+
+
+def read_diagnostics(root: Element) -> tuple[Diagnostic, ...]:
+    """Return the diagnostics that the root element of a header carries."""
+    diagnostics = []
+    for parameter in root.findall("userParameters/userParameterString"):
+        name = _NAME.fullmatch(parameter.findtext("name", "").strip())
+        text = _one_line(parameter.findtext("value", ""))
+        if name and text:
+            diagnostics.append(Diagnostic(name[2], text, _LEVELS[name[1]]))
+    return tuple(diagnostics[:_MOST_DIAGNOSTICS])
+
+
+def _one_line(text: str) -> str:
+    printable = "".join(letter if letter.isprintable() else " " for letter in text[:_LONGEST_TEXT])
+    return " ".join(printable.split())
+
+
+def _insert_before(parent: Element, tag: str, child: Element) -> None:
+    """Put a child before the first one with this tag, or else last."""
+    tags = [existing.tag for existing in parent]
+    parent.insert(tags.index(tag) if tag in tags else len(tags), child)
