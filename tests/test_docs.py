@@ -184,6 +184,6 @@ def test_pages_named_in_the_source_exist():
 def test_source_files_named_in_the_manual_exist():
     text = "\n".join(page.read_text() for page in PAGES)
     named = set(re.findall(r"\btests/[\w/.]*\w|\b\w+/[\w/]+\.py\b", text))
-    named |= set(re.findall(r"`((?:core/)?\w+/)`", (ROOT / "docs/method/code-path.md").read_text()))
-    assert "assembly/sorter.py" in named
+    named |= set(re.findall(r"`([\w/]+/)`", (ROOT / "docs/method/code-path.md").read_text()))
+    assert "assembly/assemble.py" in named
     assert [name for name in named if not any((at / name).exists() for at in (ROOT, PACKAGE))] == []

@@ -13,6 +13,9 @@ FOUND = (warning("odd-flag", "a <flag> & more"), note("counter", "Ida is the set
 
 def test_they_are_reported_with_the_scan_and_the_header_stays_valid():
     scan = make_2d()
+    conditions = b"<H1resonanceFrequency_Hz>1</H1resonanceFrequency_Hz>"  # The schema needs them.
+    conditions = b"<experimentalConditions>%s</experimentalConditions>" % conditions
+    scan.edits.append(lambda xml: xml.replace(b"<encoding>", conditions + b"<encoding>"))
     xml = with_diagnostics(parse_header(scan.xml()).xml, FOUND)
     assert parse_header(xml).diagnostics == FOUND
     assert len(ismrmrd.xsd.CreateFromDocument(xml).userParameters.userParameterString) == 2

@@ -5,8 +5,8 @@ hands them to the pool. BLAS is held to one thread meanwhile. A host says once, 
 many threads a scan may use, who is told of its progress, and what cancels it. The mathematics below
 then needs no such arguments.
 
-A thread whose name starts with `WORKER_PREFIX` hands no work to the pool, and does the work itself.
-If the pool's own threads waited for the pool, they could all wait for each other.
+The pool's own threads hand no work to the pool, and do the work themselves. If they waited for the
+pool, they could all wait for each other.
 """
 
 import math

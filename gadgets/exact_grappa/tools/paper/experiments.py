@@ -22,7 +22,7 @@ from exact_grappa.core.kspace import patterns
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.core.propagation.linear import NoiseMaps
-from exact_grappa.tools.foreground import inside_object
+from exact_grappa.tools.foreground import MapSummary, inside_object
 from exact_grappa.tools.paper.image_space import image_space_errors
 from exact_grappa.tools.paper.monte_carlo import monte_carlo
 from exact_grappa.tools.simulate.phantom import phantom
@@ -242,11 +242,8 @@ def _root_sum_of_squares(kspace: Complexes) -> Reals:
 
 
 def _gfactor_figures(model: Model, gfactor: Reals, inside: Bools) -> dict[str, float]:
-    return {
-        "acceleration": model.acceleration,
-        "mean_g": float(gfactor[inside].mean()),
-        "g_95": float(np.percentile(gfactor[inside], 95)),
-    }
+    g = MapSummary.of(gfactor[inside])
+    return {"acceleration": model.acceleration, "mean_g": g.mean, "g_95": g.percentile_95}
 
 
 def _estimation_errors(estimated: NoiseMaps, true: NoiseMaps, inside: Bools) -> dict[str, float]:
