@@ -60,7 +60,7 @@ def test_a_separate_noise_file_and_the_warning_without_it(tmp_path):
     assert eg.read_result(tmp_path / "out.h5").warnings == result.warnings
     with pytest.raises(eg.ExactGrappaError, match="only noise; pass it as noise= to the scan"):
         eg.replay(noise)
-    with pytest.raises(eg.ExactGrappaError, match=r"^noise: .*no line flagged as noise"):
+    with pytest.raises(eg.ExactGrappaError, match=r"^noise: .*holds signal"):
         eg.replay(path, noise=path)
     with pytest.raises(eg.ExactGrappaError, match="raw scan") as error:
         eg.read_result(path)

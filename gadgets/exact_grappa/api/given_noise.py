@@ -5,6 +5,7 @@ along the readout after its FFT. The noise's *profile* is its relative variance 
 the receiver's filter shapes.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from exact_grappa.api.array_axes import ArrayAxes, numeric_array
 from exact_grappa.assembly.volume import SampledKspace
-from exact_grappa.common.diagnostics import Report, warning
+from exact_grappa.common.diagnostics import Diagnostic, Report, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.covariance.check import lacks_filter, noise_mismatch
 from exact_grappa.core.covariance.correlation import Correlation
+from exact_grappa.core.covariance.echoes import EchoSearch
 from exact_grappa.core.covariance.estimate import noise_from_data
 from exact_grappa.core.covariance.given import (
     checked_correlation,
@@ -25,7 +27,13 @@ from exact_grappa.core.covariance.given import (
     checked_pseudo_covariance,
 )
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.covariance.prescan import prescan_noise
+from exact_grappa.core.covariance.prescan import TooFewSamplesError, prescan_noise
+from exact_grappa.core.covariance.short_prescan import (
+    how_estimated,
+    is_better,
+    is_too_short,
+    replaced_warning,
+)
 from exact_grappa.core.kspace.lines import Lines
 
 
@@ -122,9 +130,21 @@ def _measured_noise(
         report: Is warned if the samples may not describe the scan's noise.
     """
     lines, sampling, band = kspace.lines, kspace.sampling, kspace.shared_band
-    noise = prescan_noise([_noise_lines(values, lines.coils, layout)], lines.planes, report=report)
+    noise_lines, doubts = _noise_lines(values, lines.coils, layout), list[Diagnostic]()
+    try:
+        noise = prescan_noise([noise_lines], lines.planes, report=doubts.append)
+    except TooFewSamplesError as error:
+        raise ExactGrappaError(f"{error}; give more samples, or leave out noise") from error
     if noise is None:
         raise ExactGrappaError("noise holds only zeros")
+    if noise.samples and is_too_short(noise):
+        with suppress(ExactGrappaError):  # The scan may be too small for an estimate.
+            estimate = noise_from_data(lines, sampling, band)
+            if is_better(estimate, noise):
+                report(replaced_warning(noise.samples, estimate))
+                return estimate
+    for doubt in doubts:
+        report(doubt)
     if lacks_filter(lines, sampling, noise):
         # The scan's readout oversampling was removed, and the filter's edges went with it.
         noise = replace(noise, profile=None)
@@ -152,13 +172,8 @@ def _measured_noise(
 def _estimated_noise(kspace: SampledKspace, report: Report) -> Noise:
     """Estimate the noise from the scan's own lines, and warn that this was necessary."""
     noise = noise_from_data(kspace.lines, kspace.sampling, kspace.shared_band)
-    method = "by the wavelet MAD" if noise.source == "mad" else "in the planes that hold no object"
-    report(
-        warning(
-            "noise-estimated",
-            f"no noise or covariance given: the noise is estimated from the data {method}",
-        )
-    )
+    text = "no noise or covariance given: the noise is estimated from the data"
+    report(warning("noise-estimated", f"{text} {how_estimated(noise)}"))
     return noise
 
 
@@ -171,7 +186,12 @@ def _noise_lines(values: ArrayLike, coils: int, layout: ArrayAxes) -> Complexes:
     if not np.isfinite(samples).all():
         raise ExactGrappaError("noise holds NaN or infinity")
     samples = np.moveaxis(samples, coil_axis, -2)
-    return samples.reshape(-1, coils, samples.shape[-1]).astype(np.complex64)
+    lines = samples.reshape(-1, coils, samples.shape[-1]).astype(np.complex64)
+    echoes = EchoSearch()
+    for line in lines:
+        echoes.add(line)
+    echoes.refuse_signal()
+    return lines
 
 
 def _coil_axis(shape: tuple[int, ...], coils: int, layout: ArrayAxes) -> int:

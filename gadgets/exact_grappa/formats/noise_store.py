@@ -37,10 +37,17 @@ class NoiseStore:
 
     Most scans bring a noise line or two of their own. Such short measurements have their own room,
     so that a day of scans cannot push out the long measurement that they all name.
+
+    Attributes:
+        outlives_scan: Whether a later scan can find what is kept here.
     """
 
-    def __init__(self, folder: Path | None = None) -> None:
-        """Keep prescans in memory, and also in `folder`, where other processes find them."""
+    def __init__(self, folder: Path | None = None, ends_with_scan: bool = False) -> None:
+        """Keep prescans in memory, and also in `folder`, where other processes find them.
+
+        `ends_with_scan` says that the process serves only one scan, as when Gadgetron starts it.
+        """
+        self.outlives_scan = folder is not None or not ends_with_scan
         self._long = _Room(folder, "noise", _LONG_ENTRIES, _LONG_BYTES)
         self._short = _Room(folder, "short", _SHORT_ENTRIES, _SHORT_BYTES)
 

@@ -12,6 +12,7 @@ import ismrmrd
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.core.covariance.echoes import EchoSearch
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import dwell_of, kept_samples
 from exact_grappa.mrd.header import ScanHeader
@@ -40,14 +41,29 @@ class Prescan:
 
     @classmethod
     def read(cls, header: ScanHeader, messages: Iterable[object]) -> "Prescan":
-        """Collect the noise lines among the acquisitions of a separate measurement."""
-        buffer = PrescanBuffer(header)
+        """Collect the noise lines among the acquisitions of a separate measurement.
+
+        If none is flagged as noise, it is taken for a scan without excitation, all of whose lines
+        are noise.
+
+        Raises:
+            ExactGrappaError: It has no lines, or they are damaged, or they plainly hold signal.
+        """
+        buffer, echoes, has_flags = PrescanBuffer(header), EchoSearch(), False
         for message in messages:
-            if isinstance(message, ismrmrd.Acquisition) and message.flags & flags.NOISE:
+            if not isinstance(message, ismrmrd.Acquisition):
+                continue
+            is_flagged = bool(message.flags & flags.NOISE)
+            if is_flagged and not has_flags:
+                buffer, echoes, has_flags = PrescanBuffer(header), EchoSearch(), True
+            if is_flagged == has_flags:
                 buffer.add(message)
+                # Even a full buffer does not end the search: the centre of k-space may come late.
+                echoes.add(kept_samples(message), message.center_sample - message.discard_pre)
         prescan = buffer.prescan()
         if prescan is None:
-            raise ExactGrappaError("the noise measurement has no line flagged as noise")
+            raise ExactGrappaError("the noise measurement has no lines")
+        echoes.refuse_signal()
         return prescan
 
     @property
@@ -84,10 +100,7 @@ class Prescan:
             return len(own), _order_by_label(own, theirs)
         if coils not in self._channel_counts:
             counts = " or ".join(map(str, sorted(self._channel_counts)))
-            raise ExactGrappaError(
-                f"the noise has {counts} channels and the scan has {coils}; supply this coil "
-                "set's noise, or set noise_source=mad"
-            )
+            raise ExactGrappaError(f"the noise has {counts} channels and the scan has {coils}")
         return coils, list(range(coils))
 
 
@@ -102,8 +115,7 @@ def _order_by_label(
     absent = [label for label in needed if label not in available]
     if absent:
         raise ExactGrappaError(
-            f"the noise measurement lacks the scan's coil {quoted(' '.join(absent[0]))}; "
-            "supply this coil set's noise, or set noise_source=mad"
+            f"the noise measurement lacks the scan's coil {quoted(' '.join(absent[0]))}"
         )
     if len(set(needed)) < len(needed):
         raise ExactGrappaError("the coil labels repeat, so the noise cannot be matched")

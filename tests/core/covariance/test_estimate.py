@@ -9,7 +9,7 @@ from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.running import run, shared
-from tests.support.scans import changed, fft, ifft, make_2d, noise_like, noted, resized
+from tests.support.scans import changed, fft, ifft, make_2d, make_scan, noise_like, noted, resized
 from tests.support.true_noise import stated_over_true
 
 
@@ -78,6 +78,13 @@ def test_a_real_scan_without_oversampling():
     along_x = np.median(output.noise, axis=(0, 1))
     assert along_x[[0, -1]].max() < 0.6 * along_x[24:40].mean()
     assert noted(output, "no noise measurement")
+
+
+def test_the_tip_of_an_object_is_not_taken_for_an_empty_plane():
+    """It is one voxel, and so as strong in the outer lines as in the central ones."""
+    scan = make_scan((12, 24, 32), (1, 2), (7, 12), coils=16, signal=20)
+    noise, _ = stated_over_true(scan.xml(), scan.lines, scan.covariance)
+    np.testing.assert_allclose(noise, 1, atol=0.08)
 
 
 def test_a_single_plane():

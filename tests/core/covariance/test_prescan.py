@@ -134,7 +134,7 @@ def test_the_noise_map_follows_the_filter_if_the_data_have_passed_it():
     prescan = exact_prescan(scan.covariance, 32, DWELL)
     scan.noise = [changed(line, filtered(line.data)) for line in prescan]
     output = scan.run()
-    assert noted(output, "as when oversampling was removed")
+    assert noted(output, "the noise is taken as flat")
     np.testing.assert_allclose(output.noise, expected.noise, rtol=0.06)
 
     scan.lines = [changed(line, filtered(line.data)) for line in scan.lines]
@@ -213,7 +213,17 @@ class TestNamedMeasurement:
     def test_one_of_other_coils_is_passed_over(self, scan):
         output = scan.run(context=self.stored(make_2d(coils=3)))
         assert noted(output, "own noise lines are used, because the noise has 3 channels")
+        assert not noted(output, "noise_source")
 
     def test_a_missing_one_is_named(self, scan):
         (warning,) = scan.run().notes
-        assert "'7_8_1', which the header names, is missing" in warning
+        assert "'7_8_1', which the header names, is missing; pass it with --noise" in warning
+
+    @pytest.mark.parametrize(
+        ("ends_with_scan", "remedy"),
+        [(False, "; send it before"), (True, "EXACT_GRAPPA_NOISE_DIR")],
+    )
+    def test_an_online_host_advises_only_what_it_has(self, scan, ends_with_scan, remedy):
+        store = NoiseStore(ends_with_scan=ends_with_scan)
+        (warning,) = scan.run(context={"noise_store": store}).notes
+        assert remedy in warning and "--noise" not in warning

@@ -171,6 +171,34 @@ def test_whitened_data(oversampled, bandwidth, level, dwell):
     assert output.attribute("NoiseSource") == "whitened"
 
 
+def whitened(shape, level, **options):
+    scan = make_scan(shape, (1, 2), (7, 9), **options)
+    mix_channels(scan, level**0.5 * np.linalg.inv(np.linalg.cholesky(scan.covariance)))
+    return scan
+
+
+@pytest.mark.parametrize(
+    ("shape", "header"), [(LARGE, "stale"), ((12, 24, 33), "stale"), (LARGE, "updated")], ids=str
+)
+def test_whitened_data_whose_oversampling_was_removed(shape, header):
+    scan = whitened(shape, 2, signal=20)
+    expected = scan.run()
+    if header == "stale":
+        scan.encoded[2], scan.encoded_fov[2] = 2 * shape[2], 2 * scan.encoded_fov[2]
+    scan.noise, scan.system = [], tag("relativeReceiverNoiseBandwidth", 0.793)
+    output = scan.run(chain="exact_grappa_whitened")
+    assert_same(output, expected)
+    assert output.attribute("NoiseSource") == "whitened"
+
+
+def test_white_noise_of_another_level_is_not_taken_for_whitened():
+    scan = whitened(LARGE, 3.5, signal=20)
+    expected, scan.noise = scan.run(), []
+    output = scan.run(chain="exact_grappa_whitened")
+    assert noted(output, "whitened, but the data's noise is not")
+    assert np.median(output.noise / expected.noise) == pytest.approx(1, abs=0.05)
+
+
 @pytest.mark.parametrize("size", [1e-5, 30])
 def test_data_that_was_passed_on_unwhitened(size):
     scan = make_2d(LARGE)
@@ -282,14 +310,6 @@ def test_a_dead_or_duplicated_channel(fault, noise):
         expected = healthy.run()
         inside = abs(expected.image) > 0.5 * abs(expected.image).max()
         np.testing.assert_allclose(output.gfactor[inside], expected.gfactor[inside], rtol=tolerance)
-
-
-@pytest.mark.parametrize("samples", [2, 4])
-def test_fewer_samples_than_coils(samples):
-    scan = make_2d()
-    scan.noise = [changed(scan.noise[0], scan.noise[0].data[:, :samples])]
-    with pytest.raises(ExactGrappaError, match=f"{samples} samples.*too few for 4 coils"):
-        scan.run()
 
 
 @pytest.mark.parametrize("coils", [1, 2, 8])

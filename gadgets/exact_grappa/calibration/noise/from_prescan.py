@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import ismrmrd
 import numpy as np
 
 from exact_grappa.assembly.readout.readout import Readout
@@ -16,7 +17,7 @@ from exact_grappa.common.store import STORE
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.core.covariance.check import lacks_filter
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.covariance.prescan import prescan_noise
+from exact_grappa.core.covariance.prescan import TooFewSamplesError, prescan_noise
 from exact_grappa.mrd.acquisition import dwell_of, kept_samples
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.prescan import Prescan
@@ -27,6 +28,15 @@ class Measured(NamedTuple):
 
     noise: Noise | None
     warnings: tuple[Diagnostic, ...] = ()
+
+
+def _acquired_samples(line: ismrmrd.Acquisition) -> Complexes:
+    """Return a line's (coil, sample) noise, without the zeros that pad an asymmetric echo."""
+    samples = kept_samples(line)
+    if samples[0, 0] and samples[0, -1]:
+        return samples
+    acquired = np.flatnonzero(samples.any(axis=0))
+    return samples[:, acquired[0] : acquired[-1] + 1] if len(acquired) else samples
 
 
 def measure(prescan: Prescan, scan: ScanHeader, coils: int, readout: Readout) -> Measured:
@@ -49,7 +59,7 @@ def measure(prescan: Prescan, scan: ScanHeader, coils: int, readout: Readout) ->
     alike: defaultdict[tuple[int, float], list[Complexes]] = defaultdict(list)
     for line in prescan.acquisitions:
         if line.active_channels == channel_count:
-            samples = kept_samples(line)
+            samples = _acquired_samples(line)
             alike[samples.shape[1], dwell_of(line)].append(samples)
     blocks = []
     for (_, dwell), lines in alike.items():
@@ -87,7 +97,8 @@ def best_measurement(
         volume: A volume of the scan, to hold the spectrum of the prescan against.
 
     Raises:
-        ExactGrappaError: A prescan does not fit the scan, and no other one shows any noise.
+        TooFewSamplesError: A prescan has no more samples than coils, and no other shows any noise.
+        ExactGrappaError: A prescan has other coils than the scan, and no other shows any noise.
     """
     measurements, faults = [], {}
     for prescan in prescans:
@@ -101,8 +112,11 @@ def best_measurement(
 
     noise, warnings = max(measurements, key=sample_count, default=Measured(None))
     for prescan, fault in faults.items():
-        if noise is None:
+        if noise is None and isinstance(fault, TooFewSamplesError):
             raise fault
+        if noise is None:
+            remedy = "supply this coil set's noise, or set noise_source=mad"
+            raise ExactGrappaError(f"{fault}; {remedy}") from fault
         if prescan is not own:
             text = f"the scan's own noise lines are used, because {fault}"
             warnings += (warning("named-noise-unusable", text),)
@@ -111,7 +125,8 @@ def best_measurement(
         noise = STORE.get(filtered, "flat", lambda: replace(filtered, profile=None))
         text = (
             "the noise measurement falls off towards the ends of the readout, and the data's "
-            "noise does not, as when oversampling was removed; the noise is taken as flat"
+            "noise does not; the noise is taken as flat, which is right if the readout "
+            "oversampling was removed from the imaging lines only"
         )
         warnings += (warning("noise-taken-as-flat", text),)
     return Measured(noise, warnings)

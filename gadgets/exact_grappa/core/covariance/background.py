@@ -8,11 +8,12 @@ covariance of a scan without a prescan (`estimate.py`), and test that of a scan 
 An object puts most of its signal into the central lines, and noise does not. So a plane is empty if
 its central lines are hardly stronger than its outer ones, and those outer lines are then pure
 noise. Several choices of empty planes are tried in turn. The first is used whose noise has one
-level throughout, and is not contradicted by the data in the middle of the image.
+level throughout, and is not contradicted by the data in the middle of the image. `margin_noise`
+applies the same tests after it has divided out the receiver's filter (`margins.py`).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from exact_grappa.core.covariance.line_samples import (
     line_variances,
     outward_sample,
 )
+from exact_grappa.core.covariance.margins import LEAST_GAIN, possible_filters
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.readout_band import WHOLE_BAND, acquired_share
 from exact_grappa.core.covariance.spikes import loud_lines, white_power
@@ -56,6 +58,11 @@ _TOO_WEAK, _TOO_STRONG = 0.5, 1.3
 the estimate."""
 _MOST_WEAK_SPREAD = 1.2
 """The ratio of power, beyond chance, within which weak components are of one level, like noise."""
+_TIP_ERRORS = 5
+"""The standard errors by which a plane beside the object must be too loud, to count as its tip.
+Noise alone does that about once in a million planes."""
+_FLAT_GAIN = 0.99
+"""A filter that passes more than this share of the power in every plane of the image is flat."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +183,7 @@ def _contradicts(object_samples: Complexes, covariance: Complexes, count: int) -
 
     They are compared, by generalized eigenvalues, with a `covariance` from `count` samples. Signal
     only adds, so no component may be much weaker than 1. Signal also fills the components unevenly,
-    so weak components of one level above 1 show stronger noise.
+    so weak components of one level above 1 show stronger noise. A single channel cannot show that.
     """
     object_count = object_samples[..., 0].size
     object_covariance = outer_product_sum(object_samples) / object_count
@@ -189,9 +196,87 @@ def _contradicts(object_samples: Complexes, covariance: Complexes, count: int) -
     # The eigenvalues of a sample covariance spread by about this factor, squared, to either side.
     slack = 1 + np.sqrt(channels / count) + np.sqrt(channels / object_count)
     is_weaker = weak[0] * slack**2 < _TOO_WEAK
-    is_level = weak[-1] < _MOST_WEAK_SPREAD * slack**2 * weak[0]
+    is_level = channels > 1 and weak[-1] < _MOST_WEAK_SPREAD * slack**2 * weak[0]
     is_stronger = is_level and min(weak[0] * slack, weak.mean()) > _TOO_STRONG
     return bool(is_weaker or is_stronger)
+
+
+@dataclass(frozen=True, eq=False)
+class _Planes:
+    """The planes of a volume, among which empty ones are sought.
+
+    Attributes:
+        outer_lines: (x, line, coil): their samples, without the central lines, going outwards.
+        excess: (x,): their central over their outer power.
+        in_image: (x,): which of them lie within the image.
+        share: The number of independent samples that each sample is worth.
+    """
+
+    outer_lines: Complexes
+    excess: Reals
+    in_image: Bools
+    share: float
+
+    @classmethod
+    def of(
+        cls,
+        lines: Lines,
+        sampling: Sampling,
+        band: tuple[float, float],
+        readouts: OversampledLines | None,
+    ) -> "_Planes | None":
+        """Return the planes, or None if the volume is too small to tell which are empty."""
+        if lines.planes <= _LEAST_EMPTY_PLANES:
+            return None
+        samples = outward_sample(lines, line_variances(lines, sampling))
+        if samples.shape[1] < LEAST_OUTWARD_LINES:
+            return None
+        samples, excess, in_image = _with_margins(samples, readouts)
+        outer_lines = samples[:, samples.shape[1] // 4 :]
+        return cls(outer_lines, excess, in_image, acquired_share(lines.planes, band))
+
+    @property
+    def frequency(self) -> Reals:
+        """(x,): the readout frequency of each plane, in cycles per sample and without a sign."""
+        return abs(centred(len(self.excess))) / len(self.excess)
+
+    def without_filter(self, gain: Reals) -> "_Planes":
+        """Divide out an (x,) factor on the noise power."""
+        deviation = np.sqrt(gain).astype(np.float32)[:, None, None]
+        return replace(self, outer_lines=self.outer_lines / deviation)
+
+    def _without_tips(self, empty: Bools) -> Bools:
+        """Unmark the planes at the ends of the empty runs that are louder than those within.
+
+        An object's tip is a point, which is equally strong in every line and so seems empty. It
+        would also hide in a covariance that it had added to, so the inner planes alone judge it.
+        """
+        inner = empty & np.roll(empty, 1) & np.roll(empty, -1)
+        _, lines, coils = self.outer_lines.shape
+        count = inner.sum() * lines * self.share
+        if count < 2 * coils or not self.outer_lines[inner].any():
+            return empty
+        covariance = outer_product_sum(self.outer_lines[inner]) / (inner.sum() * lines)
+        ends = np.flatnonzero(empty & ~inner)
+        power, channels = white_power(self.outer_lines[ends], covariance)
+        expected = count / (count - channels)  # For samples that the covariance has not seen.
+        error = np.sqrt(expected * (1 / lines + 1 / count) / channels)
+        is_tip = power.mean(axis=1) > expected * (1 + _LEVEL_TOLERANCE + _TIP_ERRORS * error)
+        return empty & ~np.isin(np.arange(len(empty)), ends[is_tip])
+
+    def noise_in(self, empty: Bools) -> Noise | None:
+        """Return the noise of the (x,) marked planes, unless it is uneven or is contradicted."""
+        empty = self._without_tips(empty)
+        outwards = np.argsort(self.frequency, kind="stable")
+        estimate = _level_noise(self.outer_lines[outwards[empty[outwards]]], self.share)
+        if estimate is None:
+            return None
+        covariance, count = estimate
+        middle_of_image = self.in_image & (self.frequency <= 0.25)
+        outermost_lines = self.outer_lines[middle_of_image, self.outer_lines.shape[1] // 2 :]
+        if _contradicts(outermost_lines, covariance, count):
+            return None
+        return Noise(covariance, "background", count)
 
 
 def background_noise(
@@ -213,28 +298,44 @@ def background_noise(
     Returns:
         The noise, without a profile. None if too few planes are surely empty.
     """
-    if lines.planes <= _LEAST_EMPTY_PLANES:
+    planes = _Planes.of(lines, sampling, band, readouts)
+    if planes is None:
         return None
-    samples = outward_sample(lines, line_variances(lines, sampling))
-    if samples.shape[1] < LEAST_OUTWARD_LINES:
-        return None
-    samples, excess, in_image = _with_margins(samples, readouts)
-    x = centred(len(samples))
     if profile is not None:
-        gain = np.interp(x, centred(lines.planes), profile)
-        samples = samples / np.sqrt(gain).astype(np.float32)[:, None, None]
+        x = centred(len(planes.excess))
+        planes = planes.without_filter(np.interp(x, centred(lines.planes), profile))
+    for empty in _choices_of_planes(planes.excess, planes.in_image, planes.frequency):
+        noise = planes.noise_in(empty)
+        if noise is not None:
+            return noise
+    return None
 
-    frequency = abs(x) / len(x)  # In cycles per sample.
-    planes_outwards = np.argsort(frequency, kind="stable")
-    outer_lines = samples[:, samples.shape[1] // 4 :]
-    middle_of_image = outer_lines[in_image & (frequency <= 0.25), outer_lines.shape[1] // 2 :]
-    share = acquired_share(lines.planes, band)
-    for empty in _choices_of_planes(excess, in_image, frequency):
-        empty_planes = planes_outwards[empty[planes_outwards]]
-        estimate = _level_noise(outer_lines[empty_planes], share)
-        if estimate is None:
+
+def margin_noise(
+    lines: Lines, sampling: Sampling, band: tuple[float, float], readouts: OversampledLines
+) -> Noise | None:
+    """Estimate the noise from all the empty planes, including those where the filter rolls off.
+
+    The arguments are those of `background_noise`.
+
+    Returns:
+        The noise in the filter's passband. It has a profile if the filter falls within the image,
+        as it does in ramp-sampled EPI. None if no filter explains the empty planes.
+    """
+    planes = _Planes.of(lines, sampling, band, readouts)
+    if planes is None or planes.in_image.all():
+        return None
+    empty = planes.excess < _MOST_CENTRAL_EXCESS[0]
+    if empty.sum() < _LEAST_EMPTY_PLANES:
+        return None
+    samples = planes.outer_lines[empty]
+    power, _ = white_power(samples, outer_product_sum(samples) / samples[..., 0].size)
+    for gain in possible_filters(planes.frequency, empty, power.mean(axis=1)):
+        profile = gain[planes.in_image]
+        if profile.min() < LEAST_GAIN:
             continue
-        covariance, count = estimate
-        if not _contradicts(middle_of_image, covariance, count):
-            return Noise(covariance, "background", count)
+        level_planes = planes.without_filter(np.maximum(gain, LEAST_GAIN))
+        noise = level_planes.noise_in(empty & (gain >= LEAST_GAIN))
+        if noise is not None:
+            return replace(noise, profile=None if profile.min() > _FLAT_GAIN else profile)
     return None

@@ -12,7 +12,7 @@ import scipy.fft
 
 from exact_grappa.core.arrays import Complexes, Ints, Reals
 from exact_grappa.core.coils.prewhitening import Prewhitening
-from exact_grappa.core.covariance.background import OversampledLines, background_noise
+from exact_grappa.core.covariance.background import OversampledLines, background_noise, margin_noise
 from exact_grappa.core.covariance.line_samples import (
     distinct_channels,
     line_variances,
@@ -180,6 +180,8 @@ def noise_mismatch(
         None if they agree, or if the data cannot tell.
     """
     background = background_noise(lines, sampling, band, readouts, noise.profile)
+    if background is None and readouts is not None:
+        background = margin_noise(lines, sampling, band, readouts)
     if background is None:
         return _gross_mismatch(lines, sampling, band, noise.covariance)
     return _clear_mismatch(background, noise)

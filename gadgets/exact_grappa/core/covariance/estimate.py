@@ -2,7 +2,8 @@
 
 The better estimate comes from the *planes*, the positions along x, that hold no object
 (`background.py`). If there are too few of them, the wavelet MAD serves instead (`mad.py`). Either
-may need the fall of the receiver's filter along x to be divided out first (`roll_off.py`).
+may need the fall of the receiver's filter along x to be divided out first, within the image
+(`roll_off.py`) or in the margins of an oversampled readout (`margins.py`).
 """
 
 from dataclasses import replace
@@ -10,14 +11,18 @@ from dataclasses import replace
 import numpy as np
 
 from exact_grappa.core.arrays import Complexes, Reals
-from exact_grappa.core.covariance.background import OversampledLines, background_noise
+from exact_grappa.core.covariance.background import OversampledLines, background_noise, margin_noise
 from exact_grappa.core.covariance.line_samples import distinct_channels
 from exact_grappa.core.covariance.mad import mad_covariance
-from exact_grappa.core.covariance.noise import Noise
+from exact_grappa.core.covariance.noise import AMPLE_SAMPLES, Noise
 from exact_grappa.core.covariance.readout_band import WHOLE_BAND
 from exact_grappa.core.covariance.roll_off import roll_off
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
+
+_WORTHWHILE_GROWTH = 1.5
+"""The factor by which the filter's roll-off must add to the samples of an estimate, to be worth the
+error that a model of the filter brings."""
 
 
 def _mad_noise(
@@ -70,6 +75,11 @@ def noise_from_data(
         profile = roll_off(lines, sampling)
         if profile is not None:
             background = background_noise(lines, sampling, band, readouts, profile)
+    samples = (background.samples or 0) if background else 0
+    if readouts and profile is None and samples < AMPLE_SAMPLES * lines.coils and not force_mad:
+        from_margins = margin_noise(lines, sampling, band, readouts)
+        if from_margins and (from_margins.samples or 0) > _WORTHWHILE_GROWTH * samples:
+            return from_margins
     if background is None or force_mad:
         return _mad_noise(lines, sampling, band, profile, correlation)
     return replace(background, profile=profile)

@@ -249,8 +249,8 @@ def mad_covariance(
     count = finest[..., 0].size
     if count < _LEAST_PER_COIL * lines.coils:
         raise ExactGrappaError(
-            "there is no noise prescan, and the scan is too small to estimate the noise from its "
-            "data; supply a noise measurement"
+            "the scan is too small to estimate the noise from its data, so it needs a noise "
+            "measurement"
         )
     samples = _quiet_coefficients(guide, finest, independent=count / sampling.acceleration)
     largest = float(max(abs(piece).max() for piece in lines.pieces))

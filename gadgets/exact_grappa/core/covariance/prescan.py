@@ -35,6 +35,16 @@ _LEAST_GAIN = 0.25
 the covariance. The filter is too steep there to be divided out."""
 
 
+class TooFewSamplesError(ExactGrappaError):
+    """A prescan has no more samples than coils, so its covariance cannot be inverted.
+
+    Attributes:
+        samples: The number of its samples for each coil.
+    """
+
+    samples = 0
+
+
 @dataclass(frozen=True, eq=False)
 class _Spectra:
     """Noise lines of one length, in the band that the image keeps.
@@ -166,7 +176,7 @@ def prescan_noise(
         The noise, or None if the lines hold only zeros.
 
     Raises:
-        ExactGrappaError: If there are no more samples than coils.
+        TooFewSamplesError: If there are no more samples than coils.
     """
     all_spectra = [
         _cleaned_spectra(lines, passband) for lines in map(_distinct_lines, blocks) if len(lines)
@@ -184,10 +194,12 @@ def prescan_noise(
 
     samples, coils = round(count), len(products)
     if samples <= coils:
-        raise ExactGrappaError(
+        error = TooFewSamplesError(
             f"the noise prescan has {samples} samples in the image's band, too few for "
-            f"{coils} coils; acquire a longer one, or set noise_source=mad"
+            f"{coils} coils"
         )
+        error.samples = samples
+        raise error
     _report_doubts(samples, coils, sum(spectra.left_out for spectra in all_spectra), report)
     profile = None if receiver is None else receiver.gain(centred(planes) / planes * passband)
     return Noise(products / count, "prescan", samples, profile)

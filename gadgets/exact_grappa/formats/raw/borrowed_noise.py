@@ -6,6 +6,7 @@ measurement may have more coils than the scan, in another order.
 
 import ismrmrd
 
+from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.prescan import Prescan
 
@@ -27,5 +28,7 @@ def noise_lines_for(prescan: Prescan, header: ScanHeader, coils: int) -> list[is
         if line.active_channels == noise_channels:
             head = line.getHead()
             head.active_channels = len(order)
+            if not head.flags & flags.NOISE:  # A line of a scan without excitation.
+                head.flags = flags.NOISE
             lines.append(ismrmrd.Acquisition(head, line.data[order], line.traj))
     return lines
