@@ -21,7 +21,7 @@ from tests.support.scans import (
 from tests.support.true_noise import stated_over_true
 
 FILTERS = {
-    "like Siemens'": lambda f: np.exp(-23 * np.maximum(f - 0.275, 0) ** 2 / (1 + (f / 0.5) ** 30)),
+    "like Siemens'": lambda f: np.interp(f, [0.28, 0.33, 0.45, 0.5], [1, 0.92, 0.46, 0.34]),
     "cosine": lambda f: np.cos(2 * np.pi * np.maximum(f - 0.25, 0)),
     "straight": lambda f: np.minimum(1, 1.75 - 3 * f),
     "Butterworth": lambda f: (1 + (f / 0.38) ** 12) ** -0.5,

@@ -19,7 +19,7 @@ much, and a small error in the filter's shape would be a large share of their no
 _SIEMENS_FREQUENCIES = np.linspace(0.2625, 0.4875, 10)
 _SIEMENS_GAIN = np.array([1, 0.98, 0.915, 0.81, 0.68, 0.535, 0.39, 0.265, 0.177, 0.128])
 """The filter of Siemens' receivers, from the differences of repeated scans on two scanners of
-different generations, which agree to 0.02. Its mean over the band is the 0.793 of their headers."""
+different generations, which agree to about 0.02. Its mean is the 0.793 of their headers."""
 
 _PASSBAND_EDGES = np.arange(0.25, 0.48, 0.01)
 """The frequencies at which another filter may begin to fall. Oversampling is there to keep the
