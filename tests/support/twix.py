@@ -8,6 +8,8 @@ import numpy as np
 END, FEEDBACK, SYNCHRONOUS, GAIN, PHASE_CORRECTION = (1 << n for n in (0, 1, 5, 10, 21))
 REFERENCE, REFERENCE_AND_IMAGE, REFLECT, NOISE = (1 << n for n in (22, 23, 24, 25))
 _COUNTERS = "y", "average", "slice", "z", "contrast", "phase", "repetition", "set"
+_COUNTERS += "segment", "ida", "idb", "idc", "idd", "ide"
+SIGN_REVERSAL, SINGLE_BAND, SINGLE_BAND_NAVIGATOR = (1 << n for n in (17, 38, 39))
 
 
 @dataclass
@@ -21,18 +23,26 @@ class Line:
     quaternion: tuple = (1, 0, 0, 0)
     selection: int = 0
     ids: list | None = None
+    table: int = 0
+    """The table's position in a VB file."""
 
     def encoded(self, vb):
         coils, samples = self.data.shape
         counters = [self.counters.get(name, 0) for name in _COUNTERS]
         z, y, x = self.centre
-        middle = struct.pack("<QHH8H12x4x", self.bits, samples, coils, *counters)
+        middle = struct.pack("<QHH14H4x", self.bits, samples, coils, *counters)
         middle += struct.pack("<HH8xHH", x, self.selection, y, z)
         place = struct.pack("<7f", *self.position, *self.quaternion)
         parts = [] if vb else [bytes(40), middle, place, bytes(64)]
         for number, values in zip(self.ids or range(coils), self.data, strict=True):
             if vb:
-                parts += [bytes(20), middle, bytes(16), place, struct.pack("<H2x", number)]
+                parts += [
+                    bytes(20),
+                    middle,
+                    bytes(16),
+                    place,
+                    struct.pack("<2H", number, self.table),
+                ]
             else:
                 parts.append(struct.pack("<24xH6x", number))
             parts.append(values.astype("<c8").tobytes())
@@ -57,11 +67,23 @@ def coil_list(names, channels, selection=0, vb=False):
     return entries
 
 
+def gain_lists(*selections):
+    """Return XProtocol's coil selections, each given as pairs of an element and its gain factor."""
+
+    def entry(name, factor):
+        real, imaginary = (f"{part:.6f}" if part else "" for part in (factor.real, factor.imag))
+        return f'{{ {{ "{name}" }}\n{{ 2.5 }}\n{{ {real} }}\n{{ {imaginary} }}\n}}\n'
+
+    lists = ("{\n<MinSize> 1\n" + "".join(entry(*e) for e in each) + "}\n" for each in selections)
+    return '<ParamArray."CoilSelects">\n{\n' + "".join(lists) + "}\n"
+
+
 @dataclass
 class Measurement:
     listed: dict
     derived: dict
     lines: list
+    config: str = ""
 
     def encoded(self, vb):
         listed = "".join(f"{name}\t = \t{value}\n" for name, value in self.listed.items())
@@ -72,7 +94,7 @@ class Measurement:
             text = "<Precision> 6\n" * isinstance(value, float) + text.replace("'", '"')
             derived += f'<Param{kinds[type(value)]}."{name}">\n{{\n<Visible> "true"\n{text}\n}}\n'
         texts = {
-            "Config": "",
+            "Config": self.config,
             "Meas": derived,
             "MeasYaps": f"### ASCCONV BEGIN ###\n{listed}### ASCCONV END ###\n",
         }

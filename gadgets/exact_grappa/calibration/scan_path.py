@@ -13,6 +13,8 @@ from exact_grappa.assembly.assembler import Assembler, volumes_at_once
 from exact_grappa.assembly.collection.collected import FinishedVolumes, LateLines, LikelyFinished
 from exact_grappa.assembly.collection.collector import Collector
 from exact_grappa.assembly.multiband.factor import multiband_factor
+from exact_grappa.assembly.pulseq import PulseqWatch
+from exact_grappa.assembly.relabelling.stream import Relabeller
 from exact_grappa.assembly.volume import LostVolume
 from exact_grappa.calibration.ahead import FitsAhead
 from exact_grappa.calibration.choice import Chooser, ChosenVolume
@@ -25,6 +27,8 @@ from exact_grappa.common.errors import CancelledError, ExactGrappaError, UsageEr
 from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import in_parallel
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.mrd.flag_census import FlagCensus
+from exact_grappa.mrd.siemens_header import SiemensHeader
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,7 @@ class ScanPath:
 
     Attributes:
         settings: The settings of the scan.
+        census: The flags and counters that its lines have used so far.
         collector: What the scan has brought so far.
         has_ended: Whether its last line has been read.
     """
@@ -63,6 +68,8 @@ class ScanPath:
         self._context = context
         self._unreported = list(context.header.diagnostics)
         header, report = context.header, self._unreported.append
+        self.census = FlagCensus(header.is_siemens, report)
+        self._pulseq = PulseqWatch(header, report)
         self.collector = Collector(header, self.settings, context.buffer_limit, report)
         self._name = self.collector.volumes.name
         self._assembler = Assembler(header, self.settings, self._name, report)
@@ -99,10 +106,22 @@ class ScanPath:
         self._chooser.withdraw(chosen.volume)
         self._context.diagnostics.add(self._loss(LostVolume(chosen.volume.key, error)))
 
+    def _checked(self, messages: Iterable[object]) -> Iterable[object]:
+        """Check the lines' flags and counters, and give a counter to images that lack one."""
+        header = self._context.header
+        messages = self.census.watch(messages)
+        if not (header.is_siemens and header.encodings):
+            return messages
+        siemens = SiemensHeader.of(header)
+        if siemens.is_pulseq:
+            messages = self._pulseq.watch(messages)
+        limit, report = self._context.buffer_limit, self._unreported.append
+        return Relabeller(siemens, header.encodings[0], limit, report).relabelled(messages)
+
     def _rounds(self, messages: Iterable[object], ahead: FitsAhead | None) -> Iterator[_Round]:
         """Collect, assemble and choose. A round must be emptied before the next is asked for."""
         try:
-            for event in self.collector.collect(messages):
+            for event in self.collector.collect(self._checked(messages)):
                 if isinstance(event, LikelyFinished):
                     if ahead:
                         ahead.start(event)
@@ -113,6 +132,9 @@ class ScanPath:
                         ahead.finish()
                     yield from self._rounds_of(event)
                 del event  # A volume must not stay in memory while the next one is read.
+        except ExactGrappaError:
+            self._pulseq.settle()  # The lack of labels may be the cause.
+            raise
         finally:
             if ahead:
                 ahead.finish()

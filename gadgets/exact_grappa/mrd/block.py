@@ -14,7 +14,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import ismrmrd
 import numpy as np
@@ -26,6 +26,9 @@ from exact_grappa.mrd import flags
 
 HEAD_BYTES = ctypes.sizeof(ismrmrd.AcquisitionHeader)
 """The size of one line's header, in memory and on the wire."""
+
+HeadRecords = NDArray[Any]
+"""The headers of some lines as NumPy records, (line,), with ISMRMRD's names for the fields."""
 
 _COUNTERS_OFFSET = ismrmrd.AcquisitionHeader.idx.offset
 _KY_KZ_AVERAGE = struct.Struct(f"<{_COUNTERS_OFFSET}x3H{HEAD_BYTES - _COUNTERS_OFFSET - 6}x")
@@ -84,6 +87,11 @@ def block_rows(heads: bytes, *columns: Ints) -> list[slice]:
     return _split_at_changes(heads, _SHARED_IN_BLOCK, *columns)
 
 
+def head_records(heads: bytes) -> HeadRecords:
+    """Return a read-only view of some lines' headers, which are given one after the other."""
+    return np.frombuffer(heads, acquisition_header_dtype)
+
+
 def block_form(head: bytes) -> int:
     """Return a key that is equal for the headers of two lines if they may share a block."""
     return int.from_bytes(head, "little") & _SHARED_IN_BLOCK_AS_INT
@@ -122,14 +130,24 @@ class Block:
         offset = (row % len(self)) * HEAD_BYTES
         return ismrmrd.AcquisitionHeader.from_buffer_copy(self.heads, offset)
 
+    def combined_head(self) -> ismrmrd.AcquisitionHeader:
+        """Return the bitwise OR of the headers: a flag or counter is 0 only if it is in all."""
+        if len(self) == 1:
+            return self.head()
+        words = np.frombuffer(self.heads, np.uint32).reshape(len(self), -1)
+        return ismrmrd.AcquisitionHeader.from_buffer_copy(np.bitwise_or.reduce(words).tobytes())
+
+    def records(self) -> HeadRecords:
+        """Return a read-only view of the lines' headers."""
+        return head_records(self.heads)
+
     def counters(self) -> Iterator[tuple[int, int, int]]:
         """Yield each line's ky, kz and average counters."""
         return _KY_KZ_AVERAGE.iter_unpack(self.heads)
 
     def flagged(self, flag_bits: int) -> Bools:
         """Mark the lines that have any of the flags in a bit mask from `mrd.flags`, (line,)."""
-        heads = np.frombuffer(self.heads, acquisition_header_dtype)
-        return (heads["flags"] & np.uint64(flag_bits)) > 0
+        return (self.records()["flags"] & np.uint64(flag_bits)) > 0
 
     def runs(self, alternating: bool = False) -> list["Block"]:
         """Split the block into runs, whose lines are treated alike but for their `counters`.
@@ -151,6 +169,11 @@ class Block:
 
 ScanMessage: TypeAlias = Block | ismrmrd.Acquisition | ismrmrd.Waveform
 """What follows the header of a raw scan: lines, in blocks or singly, and waveforms such as ECG."""
+
+
+def as_block(message: object) -> object:
+    """Return a single line as a block, and any other message as it is."""
+    return Block.of(message) if isinstance(message, ismrmrd.Acquisition) else message
 
 
 def head_bytes(message: ismrmrd.Acquisition | ismrmrd.Waveform | ismrmrd.Image) -> bytes:

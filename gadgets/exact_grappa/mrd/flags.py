@@ -31,6 +31,9 @@ _OTHER_DATA = {
 }
 """The lines that are neither noise nor image data, by the name that messages give them."""
 NOT_IMAGE_DATA = sum(_OTHER_DATA.values())
+NEVER_IN_IMAGE = NOISE | (NOT_IMAGE_DATA & ~SURFACE_COIL)
+"""The flags that rule out an imaging or calibration line. The surface-coil flag does not, because
+Siemens' gain-correction flag is converted to it."""
 
 
 def is_calibration_only(flags: int) -> bool:

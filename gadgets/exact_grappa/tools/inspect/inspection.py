@@ -25,7 +25,9 @@ from exact_grappa.core.kspace.pattern_recognition import pattern_name
 from exact_grappa.core.multiband.slice_grouping import spell_shift
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.replay import with_progress
+from exact_grappa.mrd.flag_table import SIEMENS_FLAGS
 from exact_grappa.mrd.prescan import Prescan
+from exact_grappa.mrd.siemens_header import SiemensHeader
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Inspection:
     slice_groups: list[tuple[int, ...]] = field(default_factory=list)
     epi: EpiSummary | None = None
     set_aside: dict[str, int] = field(default_factory=dict)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Under `flags`, `counters` and `siemens_flags`, the status of each that the lines use."""
     forms: dict[Form, int] = field(default_factory=dict)
     """With the number of volumes of each."""
     notes: list[str] = field(default_factory=list)
@@ -113,7 +117,7 @@ class _Inspector:
 
     def __init__(self, inspection: Inspection, context: Context) -> None:
         self._inspection, self._diagnostics = inspection, context.diagnostics
-        self._path = ScanPath(context)
+        self._header, self._path = context.header, ScanPath(context)
         self._counter_values: defaultdict[str, set[int]] = defaultdict(set)
         self._first_train_count = 0
 
@@ -126,6 +130,7 @@ class _Inspector:
                     del chosen  # A volume must not stay in memory while the next one is read.
         finally:
             self._add_totals(self._path.collector)
+            self._add_labels()
 
     def _add(self, chosen: ChosenVolume) -> None:
         inspection, volume = self._inspection, chosen.volume
@@ -151,6 +156,20 @@ class _Inspector:
             and chosen.acs.slices not in inspection.slice_groups
         ):
             inspection.slice_groups.append(chosen.acs.slices)
+
+    def _add_labels(self) -> None:
+        census, siemens_flags = self._path.census, SiemensHeader.of(self._header).line_flags
+        used = {
+            "flags": census.used_flags(),
+            "counters": census.used_counters(),
+            "siemens_flags": {
+                name: entry.status for name, entry in SIEMENS_FLAGS.items() if name in siemens_flags
+            },
+        }
+        for kind, statuses in used.items():
+            self._inspection.labels[kind] = {
+                name: status.value for name, status in statuses.items()
+            }
 
     def _add_totals(self, collector: Collector) -> None:
         inspection, readout, trains = self._inspection, collector.filing.readout, collector.trains

@@ -5,9 +5,11 @@ listed once, with the number of its volumes.
 """
 
 import json
+import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
+from exact_grappa.mrd.flag_table import Status
 from exact_grappa.tools.inspect.inspection import EpiSummary, Form, Inspection
 
 _Row = tuple[str, str]
@@ -19,6 +21,9 @@ _MOST_SLICE_GROUPS = 4
 """The groups of simultaneous slices that the table names: enough to show their rule on one line."""
 _LABEL_WIDTH = 24
 """Leaves two spaces after the longest label, "effective acceleration"."""
+_TEXT_WIDTH = 76
+"""Where a list of names is wrapped, so that a row has at most 100 characters."""
+_LABEL_HEADINGS = {"flags": "flags", "counters": "counters", "siemens_flags": "Siemens' flags"}
 _CALIBRATION_PHRASES = {"centre": "the fully sampled centre", "time average": "the time average"}
 """The table's words for the kinds of ACS whose short names would not explain themselves."""
 _NOISE_PHRASES = {
@@ -51,6 +56,7 @@ def as_json(inspection: Inspection) -> str:
 def as_table(inspection: Inspection) -> str:
     """Return the table, then the warnings, and last whether the scan can be reconstructed."""
     rows = [*_scan_rows(inspection), *_rows_of_forms(inspection.forms)]
+    rows += _label_rows(inspection.labels)
     lines = [f"{label:{_LABEL_WIDTH}}{text}".rstrip() for label, text in rows]
     if lines:
         lines.append("")
@@ -75,6 +81,18 @@ def _scan_rows(inspection: Inspection) -> Iterator[_Row]:
         yield "volumes", _volume_count(inspection)
     if inspection.slice_groups:
         yield "slice groups", _slice_groups(inspection.slice_groups)
+
+
+def _label_rows(labels: dict[str, dict[str, str]]) -> Iterator[_Row]:
+    """Yield the flags and counters that the lines use, with one row for each status."""
+    for kind, statuses in labels.items():
+        heading = _LABEL_HEADINGS[kind]
+        for status in Status:
+            names = ", ".join(name for name in statuses if statuses[name] == status.value)
+            if names:
+                for text in textwrap.wrap(f"{status.value}: {names}", _TEXT_WIDTH):
+                    yield heading, text
+                    heading = ""
 
 
 def _epi_rows(epi: EpiSummary) -> Iterator[_Row]:

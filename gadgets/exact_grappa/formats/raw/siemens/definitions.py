@@ -36,9 +36,14 @@ def flag_bit(name: str) -> int:
     return 1 << _mdh.mask_dict[name]
 
 
-def has_flag(heads: Heads, name: str) -> Bools:
-    """Mark the lines that have the flag of Siemens' name, (line,)."""
-    return (heads["EvalInfoMask"] & np.uint64(flag_bit(name))) > 0
+def flag_names(bits: int) -> list[str]:
+    """Return Siemens' names of the flags in an EvalInfoMask."""
+    return [name for name in _mdh.mask_id if bits & flag_bit(name)]
+
+
+def has_flag(heads: Heads, *names: str) -> Bools:
+    """Mark the lines that have any of the flags of Siemens' names, (line,)."""
+    return (heads["EvalInfoMask"] & np.uint64(sum(map(flag_bit, names)))) > 0
 
 
 def is_noise(heads: Heads) -> Bools:

@@ -21,8 +21,6 @@ _NOISE_HZ_PER_PIXEL = 130
 """The bandwidth of any other noise line, whose dwell time therefore follows from its length."""
 _VD_NOISE_LINE_TICKS = 76800
 """From VD on, a dwell time is whole ticks of 100 ns. A line of about 1 / 130 s has this many."""
-_MOST_ECHOES = 128
-"""Bounds the dwell times that are looked up, should the protocol's count be damaged."""
 
 
 def is_adjustment(measurement: DatMeasurement) -> bool:
@@ -35,7 +33,7 @@ class DwellTimes:
 
     def __init__(self, measurement: DatMeasurement) -> None:
         self._is_vb = measurement.is_vb
-        self._by_echo = _echo_dwells(measurement.protocol)
+        self._by_echo = echo_dwells(measurement.protocol)
         self._of_noise = _fixed_noise_dwell(measurement, stated=self._by_echo[0])
 
     def of(self, heads: Heads) -> NDArray[np.float64]:
@@ -53,10 +51,10 @@ class DwellTimes:
         return (_VD_NOISE_LINE_TICKS // samples) / 10
 
 
-def _echo_dwells(protocol: SiemensProtocol) -> NDArray[np.float64]:
+def echo_dwells(protocol: SiemensProtocol) -> NDArray[np.float64]:
     """Return each echo's dwell time, (echo,). An echo that states none has the first echo's."""
-    echo_count = min(max(1, protocol.integer("lContrasts")), _MOST_ECHOES)
-    nanoseconds = [protocol.number(f"sRXSPEC.alDwellTime[{echo}]") for echo in range(echo_count)]
+    echoes = range(protocol.echo_count)
+    nanoseconds = [protocol.number(f"sRXSPEC.alDwellTime[{echo}]") for echo in echoes]
     dwells = np.array(nanoseconds) / 1000
     return np.where(dwells > 0, dwells, dwells[0])
 
@@ -66,15 +64,10 @@ def _fixed_noise_dwell(measurement: DatMeasurement, stated: float) -> float:
     protocol = measurement.protocol
     if not is_adjustment(measurement) and _has_only_noise(measurement):
         return stated  # With no other lines, the protocol can only be describing these.
-    if _is_xa(protocol):
+    if protocol.is_xa:
         return _XA_NOISE_DWELL_US
     return _ADJUSTMENT_NOISE_DWELL_US.get(protocol.text("tProtocolName"), 0)
 
 
 def _has_only_noise(measurement: DatMeasurement) -> bool:
     return all(is_noise(heads).all() for heads, _ in measurement.batches())
-
-
-def _is_xa(protocol: SiemensProtocol) -> bool:
-    baseline = protocol.text("sProtConsistencyInfo.tBaselineString")
-    return "NXVA" in baseline or "MR XA" in protocol.text("SoftwareVersions")

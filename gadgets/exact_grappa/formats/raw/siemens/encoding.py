@@ -53,6 +53,8 @@ def encoding_section(protocol: SiemensProtocol, summary: MeasurementSummary) -> 
         KY: _ky_limit(protocol, centre_ky),
         KZ: _kz_limit(protocol, centre_kz),
     }
+    if not summary.counts_echoes:  # The echoes may be there all the same, with the counter at 0.
+        limits["contrast"] = Limit(0, protocol.echo_count - 1, centre=0)
     trajectory = _TRAJECTORIES.get(protocol.integer("sKSpace.ucTrajectory"), "other")
     encoded = _encoded_space(protocol)
     return encoding(encoded, _recon_space(protocol, encoded), limits, trajectory) | {

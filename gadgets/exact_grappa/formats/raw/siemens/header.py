@@ -8,14 +8,18 @@ from typing import Any
 
 from exact_grappa.formats.raw.header_xml import elements, header_xml
 from exact_grappa.formats.raw.siemens.coils import LineCoils
+from exact_grappa.formats.raw.siemens.definitions import flag_names
 from exact_grappa.formats.raw.siemens.encoding import encoding_section, sequence_type
 from exact_grappa.formats.raw.siemens.measurement import DatMeasurement
 from exact_grappa.formats.raw.siemens.protocol import SiemensProtocol
 from exact_grappa.formats.raw.siemens.summary import MeasurementSummary
 from exact_grappa.mrd.header import SIEMENS_NOISE_BANDWIDTH
+from exact_grappa.mrd.siemens_header import FLAGS_PARAMETER
 
 _KEY_PREFIX_CHARACTERS = 5
 """What siemens_to_ismrmrd drops from the start of the patient's and the study's keys."""
+_XA_KEY_PREFIX_CHARACTERS = 28
+"""The same under the XA software, where the study's key stands for the patient's too."""
 
 
 def ismrmrd_header(
@@ -33,6 +37,7 @@ def ismrmrd_header(
         noise_uid: The UID of a noise measurement that the scan still needs, or 0.
     """
     protocol = measurement.protocol
+    used_flags = " ".join(flag_names(summary.used_flags.on_any_line))
     sections = {
         "measurementInformation": _measurement_section(measurement, noise_uid),
         "acquisitionSystemInformation": _system_section(protocol, coils),
@@ -41,6 +46,9 @@ def ismrmrd_header(
         },
         "encoding": encoding_section(protocol, summary),
         "sequenceParameters": _sequence_section(protocol, summary),
+        "userParameters": {"userParameterString": {"name": FLAGS_PARAMETER, "value": used_flags}}
+        if used_flags
+        else None,
     }
     return header_xml(elements(sections))
 
@@ -51,17 +59,31 @@ def _measurement_section(measurement: DatMeasurement, noise_uid: int) -> dict[st
     return {
         "measurementID": _measurement_id(protocol, measurement.uid),
         "patientPosition": protocol.text("tPatientPosition"),
+        "relativeTablePosition": {
+            axis: protocol.number(f"lGlobalTablePos{name}")
+            for axis, name in zip("xyz", ("Sag", "Cor", "Tra"), strict=True)
+        },
         "protocolName": protocol.text("tProtocolName"),
+        "sequenceName": "Pulseq" if _is_pulseq(protocol) else None,
         "measurementDependency": dependency if noise_uid > 0 else None,
         "frameOfReferenceUID": protocol.text("tFrameOfReference"),
     }
 
 
+def _is_pulseq(protocol: SiemensProtocol) -> bool:
+    """Tell Pulseq's interpreter by its name, or else by the .seq file that it was given."""
+    free_text = protocol.text("sWipMemBlock.tFree") or protocol.text("sWiPMemBlock.tFree")
+    return "pulseq" in protocol.text("tSequenceFileName").lower() or free_text.endswith(".seq")
+
+
 def _measurement_id(protocol: SiemensProtocol, uid: int) -> str:
     """Return the ID that siemens_to_ismrmrd gives, so that noise is found in its files too."""
     device = protocol.text("DeviceSerialNumber")
-    patient = protocol.text("PatientLOID")[_KEY_PREFIX_CHARACTERS:]
-    study = protocol.text("StudyLOID")[_KEY_PREFIX_CHARACTERS:]
+    if protocol.is_xa:
+        patient = study = protocol.text("StudyLOID")[_XA_KEY_PREFIX_CHARACTERS:]
+    else:
+        patient = protocol.text("PatientLOID")[_KEY_PREFIX_CHARACTERS:]
+        study = protocol.text("StudyLOID")[_KEY_PREFIX_CHARACTERS:]
     return f"{device}_{patient}_{study}_{uid}"
 
 
@@ -82,7 +104,9 @@ def _system_section(protocol: SiemensProtocol, coils: LineCoils | None) -> dict[
 
 def _sequence_section(protocol: SiemensProtocol, summary: MeasurementSummary) -> dict[str, Any]:
     """Return the sequence's parameters. Siemens' times are in microseconds, ISMRMRD's in ms."""
-    echo_count = summary.limits["contrast"].maximum + 1 if summary.limits else 1
+    echo_count = protocol.echo_count
+    if summary.counts_echoes:
+        echo_count = summary.limits["contrast"].maximum + 1
     echo_times = [protocol.number(f"alTE[{echo}]") for echo in range(echo_count)]
     return {
         "TR": protocol.number("alTR[0]") / 1000,

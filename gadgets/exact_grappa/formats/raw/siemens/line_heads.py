@@ -1,7 +1,8 @@
 """Translate the heads of Siemens' lines into ISMRMRD acquisition headers, a batch at a time.
 
-The flags, the counters and the geometry are mapped as siemens_to_ismrmrd maps them. The dwell time
-is not in a line's head, and comes from dwell.py.
+The flags, the counters and the geometry are mapped as siemens_to_ismrmrd maps them. The two flags
+of multiband references, which it drops, are mapped too. The dwell time is not in a line's head, and
+comes from dwell.py.
 """
 
 from typing import Any
@@ -18,6 +19,7 @@ from exact_grappa.formats.raw.siemens.definitions import (
     quaternion_to_directions,
 )
 from exact_grappa.mrd import flags
+from exact_grappa.mrd.flag_table import FREE_COUNTERS
 
 SIEMENS_COUNTER_NAMES = {
     "kspace_encode_step_1": "Lin",
@@ -31,8 +33,6 @@ SIEMENS_COUNTER_NAMES = {
     "segment": "Seg",
 }
 """Siemens' name for each of ISMRMRD's counters."""
-_FREE_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
-"""The counters that a sequence may use as it likes."""
 _COPIED_FIELDS = {
     "measurement_uid": "MeasUID",
     "scan_counter": "ScanCounter",
@@ -50,6 +50,8 @@ _ISMRMRD_FLAGS = {
     "REFLECT": flags.REVERSE,
     "RAWDATACORRECTION": flags.SURFACE_COIL,
     "PHASCOR": flags.bit(ismrmrd.ACQ_IS_PHASECORR_DATA),
+    "SLICE_ACCEL_REFSCAN": flags.CALIBRATION_ONLY,
+    "SLICE_ACCEL_PHASCOR": flags.CALIBRATION_ONLY | flags.bit(ismrmrd.ACQ_IS_PHASECORR_DATA),
     "RTFEEDBACK": flags.bit(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA),
     "HPFEEDBACK": flags.bit(ismrmrd.ACQ_IS_HPFEEDBACK_DATA),
     "RETRO_DUMMYSCAN": flags.bit(ismrmrd.ACQ_IS_DUMMYSCAN_DATA),
@@ -69,8 +71,11 @@ def ismrmrd_flags(heads: Heads) -> NDArray[np.uint64]:
     bits = np.zeros(len(heads), np.uint64)
     for siemens_name, ismrmrd_bits in _ISMRMRD_FLAGS.items():
         bits[has_flag(heads, siemens_name)] |= np.uint64(ismrmrd_bits)
-    # Siemens may give both flags to an ACS line that is also an imaging line.
-    bits[has_flag(heads, "PATREFANDIMASCAN")] &= ~np.uint64(flags.CALIBRATION_ONLY)
+    # Siemens may give both flags to an ACS line that is also an imaging line. A single-band
+    # reference is never part of the collapsed image.
+    is_reference = has_flag(heads, "SLICE_ACCEL_REFSCAN")
+    bits[has_flag(heads, "PATREFANDIMASCAN") & ~is_reference] &= ~np.uint64(flags.CALIBRATION_ONLY)
+    bits[is_reference] &= ~np.uint64(flags.CALIBRATION_AND_IMAGING)
     return bits
 
 
@@ -93,7 +98,7 @@ def _fill_counters(counters: NDArray[Any], heads: Heads) -> None:
     for name, siemens_name in SIEMENS_COUNTER_NAMES.items():
         counters[name] = heads["Counter"][siemens_name]
     # The user counters 0 to 4 are the free counters, and 5 and 6 the centre of ky and kz.
-    user_counters = [heads["Counter"][name] for name in _FREE_COUNTERS]
+    user_counters = [heads["Counter"][name] for name in FREE_COUNTERS]
     user_counters += [heads["CenterLin"], heads["CenterPar"]]
     counters["user"][:, : len(user_counters)] = np.transpose(user_counters)
 
@@ -111,3 +116,5 @@ def _fill_geometry(records: NDArray[Any], heads: Heads) -> None:
     if heads.dtype == VD_HEAD:
         table_position = [heads[f"PTABPos{axis}"] for axis in "XYZ"]
         records["patient_table_position"] = np.transpose(table_position)
+    else:  # VB has only the position along the bore. The converter too copies it as it is.
+        records["patient_table_position"][:, 2] = heads["PTABPosNeg"]

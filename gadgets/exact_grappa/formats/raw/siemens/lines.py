@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterator
 
 import ismrmrd
 import numpy as np
+from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Bools
-from exact_grappa.formats.raw.siemens.definitions import Heads, is_noise
+from exact_grappa.formats.raw.siemens.definitions import Heads, has_flag, is_noise
 from exact_grappa.formats.raw.siemens.dwell import DwellTimes, is_adjustment
+from exact_grappa.formats.raw.siemens.gain import GainFactors
 from exact_grappa.formats.raw.siemens.line_heads import ismrmrd_heads
 from exact_grappa.formats.raw.siemens.measurement import DatMeasurement
+from exact_grappa.formats.raw.siemens.summary import MeasurementSummary
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import check_line_size
 
@@ -22,31 +25,51 @@ def acquisitions(
     measurement: DatMeasurement,
     select: Callable[[Heads], Bools],
     channel_order: list[int] | None = None,
-    cleared_flags: int = 0,
+    summary: MeasurementSummary | None = None,
 ) -> Iterator[ismrmrd.Acquisition]:
-    """Yield a measurement's lines in their stored order.
+    """Yield a measurement's lines in their stored order, with any switched gain or sign undone.
 
     Args:
         measurement: The measurement to read.
         select: Marks the lines that are wanted in a batch of heads, (line,).
         channel_order: The indices of the channels to keep. By default all are kept, as stored.
-        cleared_flags: The ISMRMRD flags to take off every line.
+        summary: What the measurement holds, if it is the scan and not only a source of noise.
     """
-    dwell_times = DwellTimes(measurement)
+    dwell_times, gain = DwellTimes(measurement), GainFactors(measurement)
     adjustment = is_adjustment(measurement)
     for all_heads, all_offsets in measurement.batches():
         selected = select(all_heads)
         heads, offsets = all_heads[selected], all_offsets[selected]
         records = ismrmrd_heads(heads)
         records["sample_time_us"] = dwell_times.of(heads)
-        records["flags"] &= ~np.uint64(cleared_flags)
+        if summary is not None:
+            _settle_flags(records["flags"], heads, summary)
         if adjustment:  # Its other lines map the coils, and must not be taken for a scan.
             records["flags"][~is_noise(heads)] |= np.uint64(flags.SURFACE_COIL)
-        for record, offset in zip(records, offsets.tolist(), strict=True):
-            head = ismrmrd.AcquisitionHeader.from_buffer_copy(record.tobytes())
+        is_switched = has_flag(heads, "RAWDATACORRECTION").tolist()
+        is_negated = has_flag(heads, "SIGNREV").tolist()
+        for row, offset in enumerate(offsets.tolist()):
+            head = ismrmrd.AcquisitionHeader.from_buffer_copy(records[row].tobytes())
             check_line_size(head)
             channels = measurement.channels(offset, head.active_channels, head.number_of_samples)
-            samples = channels["samples"]
-            data = samples.copy() if channel_order is None else samples[channel_order]
+            data = -channels["samples"] if is_negated[row] else channels["samples"].copy()
+            factors = gain.of(heads[row], offset) if is_switched[row] else None
+            if factors is not None:
+                with np.errstate(all="ignore"):  # Samples that are not finite are refused later.
+                    data *= factors[:, None]
+            if channel_order is not None:
+                data = data[channel_order]
             head.active_channels = len(data)
             yield ismrmrd.Acquisition(head, data)
+
+
+def _settle_flags(bits: NDArray[np.uint64], heads: Heads, summary: MeasurementSummary) -> None:
+    """Change, in place, the ISMRMRD flags whose meaning depends on the rest of the scan."""
+    # Siemens' gain flag is mapped to the surface-coil flag, which would set a line aside. That is
+    # right only for lines from other coils than the image's.
+    if summary.imaging_coils is not None:
+        has_images_coils = heads["UsedChannels"] == len(summary.imaging_coils.ids)
+        bits[has_images_coils] &= ~np.uint64(flags.SURFACE_COIL)
+    bits[summary.calibration.is_unused(heads)] |= np.uint64(
+        flags.bit(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+    )

@@ -12,6 +12,7 @@ Only a few dozen values are needed, so XProtocol is searched by name and never p
 import math
 import re
 from contextlib import suppress
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,6 +26,11 @@ _XPROTOCOL_BODY = re.compile(r"\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
 """What is in the braces after an entry's name, with at most one level of braces inside."""
 _XPROTOCOL_ATTRIBUTE = re.compile(r'<\w+>\s*(?:\{[^}]*\}|"[^"]*"|\S+)')
 """A part of a body that is not its value, such as `<Precision> 6`."""
+_GAIN_ENTRY = re.compile(
+    r'\{\s*\{\s*"([^"]{1,64})"\s*\}' + 3 * r'\s*\{([^{}"]{0,200})\}' + r"\s*\}\s*"
+)
+"""An element in XProtocol's lists of selected coils: its name, a scale for display, and the real
+and imaginary parts of its gain factor. A zero is an empty pair of braces."""
 
 _MOST_BODY_CHARACTERS = 8192
 _MOST_NAMESAKES = 64
@@ -32,6 +38,8 @@ _MOST_NAMESAKES = 64
 how many are tried, so that a damaged protocol cannot make a search slow."""
 _MOST_COIL_ELEMENTS = 256
 """How far a list of coil elements is read. It is twice the most channels that a scan may have."""
+_MOST_ECHOES = 128
+"""Bounds the values that are looked up for each echo, should the protocol's count be damaged."""
 _LARGEST_NUMBER = 1e12
 """No parameter that is read comes near this, so a larger number is taken for damage."""
 
@@ -41,6 +49,18 @@ class CoilElement(NamedTuple):
 
     channel: int
     name: str
+
+    @property
+    def short_name(self) -> str:
+        """The name without that of the coil, such as "H3P"."""
+        return self.name.rpartition(":")[2]
+
+
+class GainFactor(NamedTuple):
+    """An element's short name, and the factor for its lines whose gain was switched."""
+
+    element: str
+    factor: complex
 
 
 class SiemensProtocol:
@@ -82,6 +102,37 @@ class SiemensProtocol:
     def integer(self, name: str, index: int = 0) -> int:
         """Return `number`, rounded."""
         return round(self.number(name, index))
+
+    @property
+    def is_xa(self) -> bool:
+        """Whether the scanner runs the XA software."""
+        baseline = self.text("sProtConsistencyInfo.tBaselineString") or self.text(
+            "sProtConsistencyInfo.tMeasuredBaselineString"
+        )
+        return "NXVA" in baseline or "MR XA" in self.text("SoftwareVersions")
+
+    @property
+    def echo_count(self) -> int:
+        """The number of echoes that the operator set."""
+        return min(max(1, self.integer("lContrasts")), _MOST_ECHOES)
+
+    @cached_property
+    def gain_factor_lists(self) -> list[list[GainFactor]]:
+        """The gain factors of each selection of coils, in the order of its channels.
+
+        The lists recur under several names, which differ between versions, so they are found by the
+        form of their entries.
+        """
+        lists: list[list[GainFactor]] = []
+        end_of_last = None
+        for entry in _GAIN_ENTRY.finditer(self._xprotocol):
+            if entry.start() != end_of_last:
+                lists.append([])
+            end_of_last = entry.end()
+            element, _, real, imaginary = entry.groups()
+            factor = complex(_parse_number(real), _parse_number(imaginary))
+            lists[-1].append(GainFactor(element, factor))
+        return lists
 
     def coil_elements(self, selection: int) -> list[CoilElement]:
         """Return the elements that are switched on, in the order of their receiver channels.

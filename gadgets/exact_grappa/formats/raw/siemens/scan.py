@@ -11,15 +11,17 @@ from typing import BinaryIO, NamedTuple
 import ismrmrd
 import numpy as np
 
+from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.core.arrays import Bools
 from exact_grappa.formats.raw.contents import Scan
+from exact_grappa.formats.raw.header_xml import with_diagnostics
 from exact_grappa.formats.raw.siemens.coils import LineCoils
 from exact_grappa.formats.raw.siemens.definitions import Heads, is_noise
+from exact_grappa.formats.raw.siemens.dwell import echo_dwells
 from exact_grappa.formats.raw.siemens.header import ismrmrd_header
 from exact_grappa.formats.raw.siemens.lines import acquisitions
 from exact_grappa.formats.raw.siemens.measurement import DatFile, DatMeasurement, find_measurements
 from exact_grappa.formats.raw.siemens.summary import MeasurementSummary, NoiseSet
-from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
 
 _NOISE_DEPENDENCY_INDEX = 2
@@ -77,6 +79,7 @@ def read_dat(stream: BinaryIO, label: str, as_noise: bool) -> Scan:
     if not as_noise:
         count += summary.line_count - summary.noise_line_count
     xml = ismrmrd_header(measurement, summary, coils, earlier.missing_uid)
+    xml = with_diagnostics(xml, _diagnostics(measurement, summary))
     return Scan(parse_header(xml), lines, count)
 
 
@@ -107,8 +110,29 @@ def _own_lines(
     def select(heads: Heads) -> Bools:
         return np.where(is_noise(heads), with_noise, with_others)
 
-    # Siemens' gain-correction flag becomes ISMRMRD's surface-coil flag, which would set a line
-    # aside. On every imaging line of a scan, it cannot mean that.
-    flag_is_gain_correction = summary.imaging_coils is not None and summary.all_gain_corrected
-    cleared_flags = flags.SURFACE_COIL if flag_is_gain_correction else 0
-    return acquisitions(measurement, select, cleared_flags=cleared_flags)
+    return acquisitions(measurement, select, summary=summary)
+
+
+def _diagnostics(measurement: DatMeasurement, summary: MeasurementSummary) -> list[Diagnostic]:
+    """Return what the user must be told, and what the acquisitions will no longer show."""
+    found = [*summary.used_flags.warnings(), *summary.calibration.notes()]
+    coils = summary.imaging_coils
+    if coils is not None and len(coils.ids) in summary.lacks_gain_factors:
+        text = (
+            "some lines were received with another gain (Siemens' flag RAWDATACORRECTION), and the "
+            "protocol has no correction factors for their coils; they are used as they are, so the "
+            "image and the maps may be wrong"
+        )
+        found.append(warning("gain-factors-missing", text))
+    if (
+        coils is not None
+        and not summary.counts_echoes
+        and np.ptp(echo_dwells(measurement.protocol))
+    ):
+        text = (
+            "the protocol lists echoes of different dwell times, but no line has an echo counter; "
+            "all are given the first echo's dwell time, so the other echoes' noise maps may be "
+            "wrongly scaled"
+        )
+        found.append(warning("echo-dwell-unknown", text))
+    return found

@@ -10,19 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from exact_grappa.core.arrays import Bools
+from exact_grappa.core.arrays import Bools, Ints
 from exact_grappa.formats.raw.header_xml import VOLUME_COUNTERS
 from exact_grappa.formats.raw.siemens.coils import LineCoils
 from exact_grappa.formats.raw.siemens.definitions import Heads, has_flag, is_noise
 from exact_grappa.formats.raw.siemens.dwell import is_adjustment
+from exact_grappa.formats.raw.siemens.gain import GainFactors
 from exact_grappa.formats.raw.siemens.line_heads import SIEMENS_COUNTER_NAMES, ismrmrd_flags
 from exact_grappa.formats.raw.siemens.measurement import DatMeasurement
+from exact_grappa.formats.raw.siemens.single_band import CalibrationKinds
+from exact_grappa.formats.raw.siemens.used_flags import UsedFlags
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import Limit
 
-_NOT_IMAGING = flags.NOISE | flags.CALIBRATION_ONLY | (flags.NOT_IMAGE_DATA & ~flags.SURFACE_COIL)
-"""The ISMRMRD flags that rule out an imaging line. The surface-coil flag does not, because Siemens'
-gain-correction flag is mapped to it, and imaging lines may have that."""
+_NOT_IMAGING = flags.NEVER_IN_IMAGE | flags.CALIBRATION_ONLY
+"""The ISMRMRD flags that rule out an imaging line."""
 _MOST_NOISE_SETS = 16
 """Bounds a summary's size for a damaged file. Noise with further sets of coils is not used."""
 
@@ -62,7 +64,10 @@ class MeasurementSummary:
         imaging_coils: The coils of the first imaging line, or None if there is no such line.
         centre: The (kz, ky) counters of the centre of k-space, as that line states them.
         limits: The range of each of `VOLUME_COUNTERS` over the imaging lines.
-        all_gain_corrected: Whether every imaging line has Siemens' flag RAWDATACORRECTION.
+        used_flags: The flags that the lines have.
+        calibration: The kinds of calibration line.
+        lacks_gain_factors: The numbers of channels of the lines, noise aside, that need gain
+            factors which the protocol does not have.
     """
 
     line_count: int = 0
@@ -71,22 +76,37 @@ class MeasurementSummary:
     imaging_coils: LineCoils | None = None
     centre: tuple[int, int] = (0, 0)
     limits: dict[str, Limit] = field(default_factory=dict)
-    all_gain_corrected: bool = True
+    used_flags: UsedFlags = field(default_factory=UsedFlags)
+    calibration: CalibrationKinds = field(default_factory=CalibrationKinds)
+    lacks_gain_factors: set[int] = field(default_factory=set)
+    _has_seen_plain_line: bool = False
+    """Whether an imaging line without Siemens' gain flag has set the coils and the centre."""
 
     @classmethod
     def of(cls, measurement: DatMeasurement) -> "MeasurementSummary":
         """Walk through a measurement. A coil adjustment counts as having no imaging lines."""
         summary = cls()
-        is_scan = not is_adjustment(measurement)
+        is_scan, gain = not is_adjustment(measurement), GainFactors(measurement)
         for heads, offsets in measurement.batches():
             summary.line_count += len(heads)
             for index in np.flatnonzero(is_noise(heads)):
                 summary._add_noise_line(measurement, heads[index], int(offsets[index]))
+            if not is_scan:
+                continue
+            summary.used_flags.add(heads)
+            summary.calibration.add(heads)
+            for index in np.flatnonzero(has_flag(heads, "RAWDATACORRECTION") & ~is_noise(heads)):
+                if gain.of(heads[index], int(offsets[index])) is None:
+                    summary.lacks_gain_factors.add(int(heads[index]["UsedChannels"]))
             is_imaging = (ismrmrd_flags(heads) & np.uint64(_NOT_IMAGING)) == 0
-            if is_scan and is_imaging.any():
-                first_offset = int(offsets[is_imaging][0])
-                summary._add_imaging_lines(measurement, heads[is_imaging], first_offset)
+            if is_imaging.any():
+                summary._add_imaging_lines(measurement, heads[is_imaging], offsets[is_imaging])
         return summary
+
+    @property
+    def counts_echoes(self) -> bool:
+        """Whether any imaging line has an echo counter other than 0."""
+        return bool(self.limits) and self.limits["contrast"].maximum > 0
 
     def _add_noise_line(self, measurement: DatMeasurement, head: Any, offset: int) -> None:
         self.noise_line_count += 1
@@ -100,15 +120,14 @@ class MeasurementSummary:
         self.noise_sets[key].line_count += 1
         self.noise_sets[key].sample_count += int(head["SamplesInScan"])
 
-    def _add_imaging_lines(
-        self, measurement: DatMeasurement, heads: Heads, first_offset: int
-    ) -> None:
-        if self.imaging_coils is None:
-            first = heads[0]
-            self.imaging_coils = LineCoils.read(measurement, first, first_offset)
+    def _add_imaging_lines(self, measurement: DatMeasurement, heads: Heads, offsets: Ints) -> None:
+        # A line without the gain flag is preferred, since lines that map the coils have it too.
+        is_plain = ~has_flag(heads, "RAWDATACORRECTION")
+        if self.imaging_coils is None or (is_plain.any() and not self._has_seen_plain_line):
+            index = is_plain.argmax()
+            first, self._has_seen_plain_line = heads[index], bool(is_plain[index])
+            self.imaging_coils = LineCoils.read(measurement, first, int(offsets[index]))
             self.centre = int(first["CenterPar"]), int(first["CenterLin"])
-        if not has_flag(heads, "RAWDATACORRECTION").all():
-            self.all_gain_corrected = False
         for name in VOLUME_COUNTERS:
             values = heads["Counter"][SIEMENS_COUNTER_NAMES[name]].tolist()
             if name in self.limits:
