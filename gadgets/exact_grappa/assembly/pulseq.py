@@ -23,8 +23,8 @@ _NO_LABELS = (
     "k-space are only in the sequence's .seq file, which is not read"
 )
 _REMEDY = (
-    "set labels such as LIN in the sequence, or sort the readouts into an array yourself and give "
-    "that to exact-grappa convert with --axes"
+    "set labels such as LIN in the sequence and its matrix in the protocol, or sort the readouts "
+    "into an array yourself and give that to exact-grappa convert with --axes"
 )
 _LABELLED_COUNTERS = (
     "kspace_encode_step_2",
