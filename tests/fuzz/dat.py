@@ -23,7 +23,7 @@ from tests.support.siemens import ELEMENTS, adjustment, as_siemens, measurement
 
 ADDRESS_SPACE = 3 * 2**30
 MOST_BYTES = 2**26
-"""The memory that converting one of these files, of at most 0.2 MB, may take."""
+"""The memory that one of these files, of at most 0.2 MB, may make a command take."""
 VALUES = "-1", "0", "1", "2", "3", "nan", "1e11", "1e400", "4096", "65535", "0x8", "", '"', "{", "}"
 WORDS = 0, 1, 2, 127, 128, 129, 255, 4096, 2**15, 2**16 - 1
 
@@ -36,6 +36,11 @@ def seeds(folder):
         own.listed |= {"lContrasts": 2, "sSliceAcceleration.lMultiBandFactor": 1}
         own.listed |= {"tSequenceFileName": '"pulseq"', "sSliceArray.lSize": 1}
         own.derived |= {"alRegridRampupTime": 0, "alRegridMode": 1, "lGlobalTablePosTra": 12}
+        # Blanks leave room for a damaged value that is longer than the true one.
+        own.listed = {name: f"{value!s:8}" for name, value in own.listed.items()}
+        own.derived = {
+            n: (v, *" " * 4) if isinstance(v, int) else v for n, v in own.derived.items()
+        }
         own.config = twix.gain_lists([(name, 2 + 1j) for name in ELEMENTS])
         own.lines[4:7] = [replace(line, bits=line.bits | twix.GAIN) for line in own.lines[4:7]]
         measurements = [own] if vb else [adjustment(scan), own]
@@ -86,10 +91,11 @@ def check(data, folder, command):
     return done.returncode
 
 
-def check_memory(data, folder):
+def check_memory(data, folder, command):
+    """Run `check`, and measure the memory that it takes."""
     tracemalloc.start()
     try:
-        check(data, folder, "convert")
+        check(data, folder, command)
         assert tracemalloc.get_traced_memory()[1] < MOST_BYTES, "too much memory"
     finally:
         tracemalloc.stop()
@@ -105,10 +111,7 @@ def main(folder, seconds):
         count += 1
         data = damaged(files[count % len(files)], rng)
         try:
-            if count % 10:
-                check(data, folder, "replay")
-            else:
-                check_memory(data, folder)
+            check_memory(data, folder, "replay" if count % 4 else "convert")
         except AssertionError as finding:
             (folder / f"finding-{count}.dat").write_bytes(data)
             print(count, str(finding).strip()[-300:], flush=True)

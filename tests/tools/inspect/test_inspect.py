@@ -32,6 +32,7 @@ def test_what_was_understood_without_fitting(tmp_path, monkeypatch):
     count = len(scan.lines)
     scan.lines += [changed(a, repetition=r) for r in (1, 2) for a in later]
     found, text = inspected(forms.applied(scan, ["waveforms"]), tmp_path)
+    assert found.pop("labels")["counters"]["repetition"] == "handled"
     assert found | {"forms": None} == {
         "ok": True,
         "encoded_matrix": [32, 14, 12],

@@ -55,8 +55,11 @@ def as_json(inspection: Inspection) -> str:
 
 def as_table(inspection: Inspection) -> str:
     """Return the table, then the warnings, and last whether the scan can be reconstructed."""
-    rows = [*_scan_rows(inspection), *_rows_of_forms(inspection.forms)]
-    rows += _label_rows(inspection.labels)
+    rows = [
+        *_scan_rows(inspection),
+        *_label_rows(inspection.labels),
+        *_rows_of_forms(inspection.forms),
+    ]
     lines = [f"{label:{_LABEL_WIDTH}}{text}".rstrip() for label, text in rows]
     if lines:
         lines.append("")

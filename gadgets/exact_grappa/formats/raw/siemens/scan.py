@@ -22,10 +22,15 @@ from exact_grappa.formats.raw.siemens.header import ismrmrd_header
 from exact_grappa.formats.raw.siemens.lines import acquisitions
 from exact_grappa.formats.raw.siemens.measurement import DatFile, DatMeasurement, find_measurements
 from exact_grappa.formats.raw.siemens.summary import MeasurementSummary, NoiseSet
-from exact_grappa.mrd.header import parse_header
+from exact_grappa.mrd.header import ScanHeader, parse_header
 
 _NOISE_DEPENDENCY_INDEX = 2
 """The place of the noise measurement's UID in the protocol's list ReconMeasDependencies."""
+_MOST_VOXELS_PER_SAMPLE = 1000
+"""Acceleration and partial Fourier together leave some tens of voxels for each sample. Far more
+than that is a damaged protocol, whose matrix would take memory that the file does not justify."""
+_SMALL_MATRIX_VOXELS = 2**20
+"""A matrix up to this size takes little memory, and is accepted whatever the file holds."""
 
 
 class _EarlierNoise(NamedTuple):
@@ -80,7 +85,23 @@ def read_dat(stream: BinaryIO, label: str, as_noise: bool) -> Scan:
         count += summary.line_count - summary.noise_line_count
     xml = ismrmrd_header(measurement, summary, coils, earlier.missing_uid)
     xml = with_diagnostics(xml, _diagnostics(measurement, summary))
-    return Scan(parse_header(xml), lines, count)
+    header = parse_header(xml)
+    if not as_noise:
+        _check_matrix(header, summary, file)
+    return Scan(header, lines, count)
+
+
+def _check_matrix(header: ScanHeader, summary: MeasurementSummary, file: DatFile) -> None:
+    """Refuse a large matrix that the file's samples could not begin to fill."""
+    samples = summary.imaging_sample_count
+    if samples == 0 or not header.encodings:
+        return
+    z, y, x = header.encodings[0].encoded.matrix
+    if z * y * x > max(_SMALL_MATRIX_VOXELS, _MOST_VOXELS_PER_SAMPLE * samples):
+        raise file.damaged(
+            f"its protocol states a matrix of {x} x {y} x {z}, and its imaging lines have only "
+            f"{samples:,} samples"
+        )
 
 
 def _find_earlier_noise(

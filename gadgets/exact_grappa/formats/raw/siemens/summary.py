@@ -62,6 +62,7 @@ class MeasurementSummary:
         noise_line_count: The number of noise lines.
         noise_sets: The noise, by its coil selection and its number of channels.
         imaging_coils: The coils of the first imaging line, or None if there is no such line.
+        imaging_sample_count: The samples that each channel has in all the imaging lines together.
         centre: The (kz, ky) counters of the centre of k-space, as that line states them.
         limits: The range of each of `VOLUME_COUNTERS` over the imaging lines.
         used_flags: The flags that the lines have.
@@ -74,6 +75,7 @@ class MeasurementSummary:
     noise_line_count: int = 0
     noise_sets: dict[tuple[int, int], NoiseSet] = field(default_factory=dict)
     imaging_coils: LineCoils | None = None
+    imaging_sample_count: int = 0
     centre: tuple[int, int] = (0, 0)
     limits: dict[str, Limit] = field(default_factory=dict)
     used_flags: UsedFlags = field(default_factory=UsedFlags)
@@ -128,6 +130,7 @@ class MeasurementSummary:
             first, self._has_seen_plain_line = heads[index], bool(is_plain[index])
             self.imaging_coils = LineCoils.read(measurement, first, int(offsets[index]))
             self.centre = int(first["CenterPar"]), int(first["CenterLin"])
+        self.imaging_sample_count += int(heads["SamplesInScan"].sum())
         for name in VOLUME_COUNTERS:
             values = heads["Counter"][SIEMENS_COUNTER_NAMES[name]].tolist()
             if name in self.limits:
