@@ -111,7 +111,10 @@ def main(folder, seconds):
         count += 1
         data = damaged(files[count % len(files)], rng)
         try:
-            check_memory(data, folder, "replay" if count % 4 else "convert")
+            if count % 8:  # Measuring the memory makes a run several times slower.
+                check(data, folder, "replay")
+            else:
+                check_memory(data, folder, "replay" if count % 16 else "convert")
         except AssertionError as finding:
             (folder / f"finding-{count}.dat").write_bytes(data)
             print(count, str(finding).strip()[-300:], flush=True)

@@ -1,6 +1,7 @@
 """A damaged .dat file gives a result or a clear refusal, in little memory and with no file left."""
 
 import numpy as np
+import pytest
 
 from tests.fuzz import dat
 from tests.support.commands import call
@@ -14,6 +15,14 @@ def test_a_matrix_that_the_samples_cannot_justify_is_refused(tmp_path):
     own.derived |= dict.fromkeys(["iNoOfFourierColumns", "iPEFTLength", "ImageLines"], 4096)
     done = call("replay", write_dat(tmp_path / "a.dat", own), "-o", tmp_path / "a.h5")
     assert (done.returncode, "matrix of 4096 x 4096 x 1" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("value", [2e30, 3e38j])
+def test_a_sample_that_would_overflow_is_refused(tmp_path, value):
+    own = measurement(as_siemens(make_2d()))
+    own.lines[3].data[1, 2] = value
+    done = call("replay", write_dat(tmp_path / "a.dat", own), "-o", tmp_path / "a.h5")
+    assert (done.returncode, "near infinity" in done.stderr) == (1, True)
 
 
 def test_damage_is_refused_or_harmless(tmp_path):

@@ -10,7 +10,7 @@ import ismrmrd
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_grappa.core.arrays import Bools
+from exact_grappa.core.arrays import Bools, Complexes
 from exact_grappa.formats.raw.siemens.definitions import Heads, has_flag, is_noise
 from exact_grappa.formats.raw.siemens.dwell import DwellTimes, is_adjustment
 from exact_grappa.formats.raw.siemens.gain import GainFactors
@@ -19,6 +19,10 @@ from exact_grappa.formats.raw.siemens.measurement import DatMeasurement
 from exact_grappa.formats.raw.siemens.summary import MeasurementSummary
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import check_line_size
+
+_MOST_LINE_ENERGY = 1e24
+"""Bounds the sum of a line's squared samples. A scanner's samples are far below 1e12, and damaged
+ones beyond that would overflow the sums of squares that are formed in single precision."""
 
 
 def acquisitions(
@@ -59,8 +63,20 @@ def acquisitions(
                     data *= factors[:, None]
             if channel_order is not None:
                 data = data[channel_order]
+            if _is_too_strong(head, data):
+                raise measurement.file.damaged(
+                    f"the line at byte {offset:,} has samples near infinity, far beyond any signal"
+                )
             head.active_channels = len(data)
             yield ismrmrd.Acquisition(head, data)
+
+
+def _is_too_strong(head: ismrmrd.AcquisitionHeader, data: Complexes) -> bool:
+    """Say whether a line that will be used has impossible samples. Others may hold anything."""
+    is_set_aside = head.flags & flags.NOT_IMAGE_DATA and not flags.is_navigator(head.flags)
+    if is_set_aside and not head.flags & flags.NOISE:
+        return False
+    return bool(np.vdot(data, data).real > _MOST_LINE_ENERGY)
 
 
 def _settle_flags(bits: NDArray[np.uint64], heads: Heads, summary: MeasurementSummary) -> None:
