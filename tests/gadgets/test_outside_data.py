@@ -159,7 +159,9 @@ def test_siemens_polarities_peak_at_the_same_sample():
 @pytest.mark.parametrize("name", ["asymmetric_echo", "gre_2_repetitions", "pulseq_32_coils"])
 def test_real_scans_get_no_warning_but_for_their_missing_noise(name):
     output = replayed(f"siemens/{name}.h5")
-    assert [note for note in output.notes if "no noise measurement" not in note] == []
+    notes = [note for note in output.notes if "no noise measurement" not in note]
+    # The Pulseq scan has no labels, and a note says how its lines are taken.
+    assert ["taken in the order of ky" in note for note in notes] == [True] * ("pulseq" in name)
     assert (output.gfactor == 1).all()
 
 
