@@ -67,8 +67,9 @@ def test_fill_gives_the_slice_alone():
 
 def test_read_scan_gives_what_replay_does(tmp_path):
     path = replace(STACK, held=True).write(tmp_path / "scan.h5")
-    result = eg.replay(path, image="complex")
-    for volume, image, noise in zip(eg.read_scan(path), result.image, result.noise, strict=True):
+    with pytest.warns(eg.ExactGrappaWarning, match="may be rolled"):
+        result, volumes = eg.replay(path, image="complex"), eg.read_scan(path)
+    for volume, image, noise in zip(volumes, result.image, result.noise, strict=True):
         model = eg.fit(**volume)
         assert_close(eg.apply(model, volume.kspace), image, 1e-3)
         assert_close(eg.noise_maps(model).noise, noise, 1e-3)

@@ -35,6 +35,7 @@ def relative(errors, images):
         ({}, {}),
         ({"step": 2, "start": 1, "shift": -1 / 4}, {"virtual_coils": 4}),
         ({"step": 2, "slices": 2, "factor": 2, "shift": 1 / 2}, {"kernel": "3x3x1"}),
+        ({"origin": "isocentre", "rewind": 1}, {}),
     ],
 )
 def test_maps_are_those_of_the_impulse_responses(changes, settings):

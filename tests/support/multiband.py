@@ -1,15 +1,33 @@
 """Small simultaneous multi-slice scans built by hand, and the impulse oracle for their slices."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, cached_property
 
 import ismrmrd
 import numpy as np
 
+from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.scan_path import ScanPath
+from exact_grappa.mrd.header import parse_header
+
 from .online import Raw
 from .oracle import CALIBRATION, exact_prescan, random_covariance
 from .running import run
-from .scans import DWELL, NOISE, ONLY, STEP_Y, STEP_Z, Scan, bit, changed, fft, noise_like, tag
+from .scans import (
+    DWELL,
+    NOISE,
+    ONLY,
+    STEP_Y,
+    STEP_Z,
+    Scan,
+    bit,
+    changed,
+    fft,
+    ifft,
+    noise_like,
+    tag,
+)
 
 _NAVIGATOR = bit(ismrmrd.ACQ_IS_PHASECORR_DATA)
 _DIRECTIONS = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
@@ -40,6 +58,12 @@ class Stack:
     flagged: bool = True
     order: tuple | None = None
     """The slice that each counter names."""
+    origin: str = "first"
+    """Where the blips have no phase: the "first", "middle" or "last" slice, or the "isocentre"."""
+    rewind: int = 0
+    """The acquired line, counted from the centre, at which the sawtooth of kz begins."""
+    field: float = 0
+    """The phase in radians, and a change of contrast, that the slices have and references lack."""
 
     @cached_property
     def covariance(self):
@@ -83,11 +107,33 @@ class Stack:
         counts = (self.ky - self.start) / self.step
         return self.kspace[slice_] * np.exp(2j * np.pi * self.shift * member * counts)[:, None]
 
+    @cached_property
+    def imaged(self):
+        """The (slice, coil, y, x) k-space in the contrast of the collapsed lines."""
+        z, y, x = np.ix_(self.heights, *((np.arange(n) - n // 2) / n for n in self.size))
+        phase = np.cos(9 * z) * y + 3 * y * y - 4 * x * y + np.sin(5 * z) * x
+        contrast = 1 + min(0.7, self.field / 8) * np.cos(7 * x + 5 * y + 4 * z)
+        change = contrast * np.exp(1j * self.field * phase)
+        return fft(ifft(self.kspace, (2, 3)) * change[:, None], (2, 3))
+
+    def z_blips(self, group, member):
+        """Return the (y, 1) phase factors of a sawtooth kz at the height of a member."""
+        if self.origin == "first":
+            counts = (self.ky - self.start) / self.step
+            return np.exp(2j * np.pi * self.shift * member * counts)[:, None]
+        heights = self.heights[list(group)]
+        zero = {"middle": heights.mean(), "last": heights[-1], "isocentre": 0}[self.origin]
+        period = Fraction(self.shift).limit_denominator(8).denominator
+        level = ((self.ky - self.start) // self.step - self.rewind) % period - (period - 1) / 2
+        kz = self.shift * level / (heights[1] - heights[0])
+        return np.exp(2j * np.pi * kz * (heights[member] - zero))[:, None]
+
     def collapsed(self, group):
-        return sum(self.blipped(slice_, member) for member, slice_ in enumerate(group))
+        return sum(self.imaged[at] * self.z_blips(group, j) for j, at in enumerate(group))
 
     def reference(self, slice_):
-        return self.blipped(slice_, self.held * (slice_ // len(self.groups)))
+        member, group = divmod(slice_, len(self.groups))
+        return self.kspace[slice_] * (self.z_blips(self.groups[group], member) if self.held else 1)
 
     def lines(self, kspace, mask, slice_, rng=None, **fields):
         """Return the (y,) `mask` of (coil, y, x) k-space, with a slice's counter and position."""
@@ -151,6 +197,24 @@ class Stack:
         alone = [a for at in range(self.slices) for a in self.lines(self.kspace[at], whole, at)]
         references = self.references(np.random.default_rng(0))
         return self.scan(references + alone, multiband_factor=None)
+
+
+def slices_and_diagnostics(scan, **settings):
+    """Return each slice of a scan as it is about to be fitted, and the warnings and notes."""
+    context = Context(parse_header(scan.xml()), settings)
+    slices = list(ScanPath(context).chosen_volumes(scan.acquisitions()))
+    return slices, context.diagnostics
+
+
+def codes(diagnostics):
+    return [diagnostic.code for diagnostic in diagnostics]
+
+
+def worst_error(stack, output):
+    """Return the worst slice's relative distance from its true root sum of squares."""
+    truths = np.linalg.norm(ifft(stack.imaged, (2, 3)), axis=1)
+    errors = (output.volumes(1)[:, 0] - truths) * (truths > 1e-6 * truths.max())
+    return (np.linalg.norm(errors, axis=(1, 2)) / np.linalg.norm(truths, axis=(1, 2))).max()
 
 
 def impulse_noise(xml, scan, covariance, every_sample=False, **settings):

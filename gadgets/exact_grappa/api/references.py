@@ -21,8 +21,10 @@ from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import UsageError, quoted
 from exact_grappa.core.arrays import distinct_rows
 from exact_grappa.core.grappa.links import Links
+from exact_grappa.core.multiband.group_search import GroupSearch
 from exact_grappa.core.multiband.slice_group import Blips
-from exact_grappa.core.multiband.slice_grouping import StatedShift, confirmed_groups
+from exact_grappa.core.multiband.slice_grouping import confirmed_groups
+from exact_grappa.core.multiband.stated_shift import StatedShift
 
 _STEPS_PER_CYCLE = 2**30
 """Phases are rounded to whole steps, so that those which differ only by rounding or by whole cycles
@@ -66,9 +68,8 @@ def multiband_acs(
     # A scan has several groups to sort out. Here there is one, which holds every reference.
     only_grouping = np.arange(len(references))[None]
     may_belong = np.ones((1, len(references)), bool)
-    ((_, group),) = confirmed_groups(
-        blocks, [lines], mask, [only_grouping], may_belong, StatedShift(shift), report
-    )
+    search = GroupSearch([only_grouping], may_belong, StatedShift(shift))
+    ((_, group),) = confirmed_groups(blocks, [lines], mask, search, heights=None, report=report)
     return Acs(group.references, member, group.blips)
 
 
@@ -84,7 +85,7 @@ def for_blipped_lines(links: Links, blips: Blips, member: int) -> Links:
         blips: The CAIPI blips of the group.
         member: The slice's index in the group.
     """
-    removing_cycles = blips.cycles(links.source, -member)
+    removing_cycles = -blips.acquired_cycles(links.source, member)
     phase_steps = np.round(removing_cycles * _STEPS_PER_CYCLE).astype(int) % _STEPS_PER_CYCLE
     distinct_pairs, new_kernel = distinct_rows(np.column_stack([links.kernel, phase_steps]))
     old_kernel, distinct_steps = distinct_pairs.T

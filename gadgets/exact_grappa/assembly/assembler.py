@@ -14,6 +14,7 @@ from exact_grappa.assembly.hybrid_lines import fingerprints_of
 from exact_grappa.assembly.line import counters_of
 from exact_grappa.assembly.multiband.factor import multiband_factor
 from exact_grappa.assembly.multiband.separation import SliceSeparation
+from exact_grappa.assembly.multiband.unstated import UnstatedMultiband
 from exact_grappa.assembly.steps.draft import Conventions
 from exact_grappa.assembly.volume import LostVolume, Outcome, Volume, VolumeError, VolumeKey
 from exact_grappa.common.diagnostics import Diagnostic, Report, note, warning
@@ -60,6 +61,10 @@ class Assembler:
         self._separation: SliceSeparation | None = None
         if multiband_factor(header, settings) > 1:
             self._separation = SliceSeparation(header, settings, report)
+        self._unstated: UnstatedMultiband | None = None
+        is_2d = all(encoding.is_2d for encoding in header.encodings[:1])
+        if self._separation is None and settings.multiband is None and is_2d:
+            self._unstated = UnstatedMultiband()
         self._fingerprints: dict[VolumeKey, Ints] = {}
         self._dropped_zeros = self._dropped_copies = 0
 
@@ -72,6 +77,8 @@ class Assembler:
         outcomes = self._assembled(finished, coils)
         if self._separation is None:
             yield from self._checked(outcomes)
+            for diagnostic in self._unstated.warnings() if self._unstated else []:
+                self._report(diagnostic)
             return
         for _, repetition in groupby(outcomes, _repetition_of):
             collapsed = self._separation.references.take_from(list(repetition))
@@ -95,6 +102,9 @@ class Assembler:
         self._dropped_copies += assembled.dropped_copies
         for diagnostic in assembled.warnings:
             self._report(diagnostic)
+        if self._unstated:
+            for outcome in assembled.outcomes:
+                self._unstated.watch(outcome)
         return assembled.outcomes
 
     def _checked(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:

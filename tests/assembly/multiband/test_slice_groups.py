@@ -5,14 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.fit.slice_calibration import slice_lines
-from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.formats.raw.scan_file import open_scan
-from exact_grappa.mrd.header import parse_header
 from tests.support import twix
-from tests.support.multiband import Stack
+from tests.support.multiband import Stack, slices_and_diagnostics
 from tests.support.running import assert_close, run
 from tests.support.scans import BOTH, ONLY, changed, ifft, make_scan, noted
 from tests.support.siemens import measurement
@@ -27,16 +24,15 @@ def clean(stack, **header):
 
 def taken_in(scan, **settings):
     """Return each slice as it is about to be fitted, and the warnings."""
-    context = Context(parse_header(scan.xml()), settings)
-    slices = list(ScanPath(context).chosen_volumes(scan.acquisitions()))
-    return slices, [str(warning) for warning in context.diagnostics.warnings]
+    slices, diagnostics = slices_and_diagnostics(scan, **settings)
+    return slices, [str(warning) for warning in diagnostics.warnings]
 
 
 def samples(lines):
     return lines.slab(slice(None))[:, lines.positions[:, 1].argsort()]
 
 
-def assert_plain(scan, **settings):
+def assert_plain(scan, held=False, **settings):
     """Check each slice's lines and reference, found by its position, against the truth."""
     slices, warnings = taken_in(scan, **settings)
     assert [chosen.volume.key.slice for chosen in slices] == list(range(6))
@@ -49,7 +45,7 @@ def assert_plain(scan, **settings):
         assert_close(
             samples(chosen.acs.lines), ifft(PLAIN.kspace[at], (2,)).T[:, PLAIN.central], 1e-5
         )
-    assert warnings == []
+    assert ["may be rolled" in text for text in warnings] == [True] * held
 
 
 def found(scan, **settings):
@@ -77,7 +73,7 @@ def test_each_slice_is_its_single_band_image():
 @pytest.mark.parametrize("flagged", [False, True])
 def test_both_vendors_conventions(held, flagged):
     stack = replace(PLAIN, held=held, flagged=flagged, order=(1, 3, 5, 0, 2, 4))
-    assert_plain(clean(stack))
+    assert_plain(clean(stack), held)
 
 
 def _references_last_to_first():
@@ -129,9 +125,9 @@ def test_other_forms_of_the_same_samples(lines):
 
 def test_settings_stand_in_for_the_header():
     scan = clean(replace(PLAIN, held=True), multiband_factor=None, deltaKz=None)
-    assert_plain(scan, multiband=3, fov_shift="1/3")
+    assert_plain(scan, held=True, multiband=3, fov_shift="1/3")
     assert "may be rolled" in found(scan, multiband=3)[2][0]
-    assert "set multiband to their number" in taken_in(scan)[1][0]
+    assert "set multiband=3" in taken_in(scan)[1][-1]
     assert len(taken_in(clean(PLAIN), multiband="off")[0]) == 2
 
 
@@ -163,12 +159,11 @@ def test_a_contradicted_shift_is_refused_and_a_setting_mends_it():
     "members",
     [
         [[(0, 0), (2, 1), (5, 2)], [(1, 0), (3, 1), (4, 2)]],
-        [[(0, -1), (2, 0), (4, 1)], [(1, -1), (3, 0), (5, 1)]],
         [[(0, 0), (2, 1), (4, 1)], [(1, 0), (3, 1), (5, 1)]],
         [[(0, 0)], [(1, 0)]],
         [[(0, 0), (2, 1), (4, 2)]] * 2,
     ],
-    ids=["mixed groups", "another origin", "uneven shifts", "one slice", "one group twice"],
+    ids=["mixed groups", "uneven shifts", "one slice", "one group twice"],
 )
 def test_collapsed_lines_that_no_sum_matches_are_refused(members):
     sums = (sum(PLAIN.blipped(*each) for each in group) for group in members)
@@ -234,3 +229,4 @@ def test_a_dat(tmp_path, stack, listed, derived):
     assert np.linalg.norm(images - alone) < 0.1 * np.linalg.norm(alone)
     assert outputs[0].attribute("FovShift") == ("1/3" if derived else "-1/3")
     assert noted(outputs[0], "may be rolled") == bool(derived)
+    assert noted(outputs[0], "set fov_shift=-1/3") == bool(derived)

@@ -14,6 +14,10 @@ from exact_grappa.assembly.volume import AcsLines, LostVolume, Outcome, Volume
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import find_centre
+from exact_grappa.core.multiband.principal_components import (
+    PRINCIPAL_COMPONENTS,
+    are_principal_components,
+)
 from exact_grappa.core.multiband.slice_group import check_2d
 
 
@@ -104,8 +108,16 @@ class SingleBandReferences:
     def check_has_collapsed(self) -> None:
         """Refuse a scan that has had references, but nothing to separate."""
         if self.by_slice and not self._has_collapsed:
-            raise ExactGrappaError(
-                f"the multiband factor is {self._factor}, but no repetition has fewer slices than "
-                "the single-band references: either those or the collapsed lines are missing. If "
-                "the scan is not simultaneous multi-slice, set multiband=off"
+            count = len(self.by_slice)
+            raise self.count_error(
+                f"the multiband factor is {self._factor}, but only {count} slices have lines, and "
+                "no repetition has fewer. Either the collapsed lines are missing, or they need "
+                f"single-band references of {count * self._factor} slices",
+                "If the scan is not simultaneous multi-slice, set multiband=off",
             )
+
+    def count_error(self, finding: str, advice: str) -> ExactGrappaError:
+        """Return the error for a wrong number of slices, with advice that suits the lines."""
+        if are_principal_components([lines for _, lines in self.by_slice.values() if lines]):
+            advice = PRINCIPAL_COMPONENTS
+        return ExactGrappaError(f"{finding}. {advice}" if advice else finding)

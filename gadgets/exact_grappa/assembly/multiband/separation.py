@@ -14,14 +14,17 @@ import numpy as np
 from exact_grappa.assembly.collection.slice_matching import distance_apart
 from exact_grappa.assembly.multiband.factor import multiband_factor
 from exact_grappa.assembly.multiband.references import SingleBand, SingleBandReferences, series_of
+from exact_grappa.assembly.multiband.stack import heights_of, possible_groupings
 from exact_grappa.assembly.volume import AcsLines, LostVolume, Outcome, Volume, VolumeError
 from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.limits import check_limit
-from exact_grappa.common.settings import Settings
-from exact_grappa.core.arrays import Bools, Ints, Reals
-from exact_grappa.core.multiband.slice_group import Blips, SliceGroup
-from exact_grappa.core.multiband.slice_grouping import StatedShift, confirmed_groups
+from exact_grappa.common.settings import MAX_MULTIBAND, Settings
+from exact_grappa.core.arrays import Bools, Reals
+from exact_grappa.core.multiband.group_search import GroupSearch
+from exact_grappa.core.multiband.slice_group import SliceGroup
+from exact_grappa.core.multiband.slice_grouping import confirmed_groups
+from exact_grappa.core.multiband.stated_shift import StatedShift
 from exact_grappa.mrd.header import ScanHeader
 
 _MOST_SLICES = 512
@@ -52,20 +55,6 @@ class SliceReference(AcsLines):
         return self.slices[self.member]
 
 
-def _possible_groupings(heads: list[ismrmrd.AcquisitionHeader], factor: int) -> list[Ints]:
-    """Return the ways to group slices, each (group, member), with the likeliest first.
-
-    The members of a group are spread evenly over the stack, by position or by counter, or else they
-    are neighbours.
-    """
-    heights = np.array([head.position for head in heads]) @ np.array(heads[0].slice_dir)
-    by_height = np.argsort(heights, kind="stable")
-    orders = by_height, np.arange(len(heads)), by_height[::-1]
-    ways = [*(order.reshape(factor, -1).T for order in orders), by_height.reshape(-1, factor)]
-    distinct = {frozenset(map(tuple, way.tolist())): way for way in ways}
-    return list(distinct.values())
-
-
 def _labelled_references(volumes: list[Volume], references: dict[int, SingleBand]) -> Bools:
     """Mark the reference that each volume's header points to, (volume, reference).
 
@@ -83,8 +72,13 @@ def _slice_volume(collapsed: Volume, reference: SliceReference) -> Volume | Lost
     """Return the volume of one slice of a collapsed volume."""
     key, blips = collapsed.key._replace(slice=reference.counter), reference.group.blips
     try:
-        if Blips.of(collapsed.sampling.mask, blips.shift).slope != blips.slope:
+        own = blips.on(collapsed.sampling.mask)
+        if own.slope != blips.slope:
             raise VolumeError("its lines are spaced otherwise than the first repetition's")
+        if blips.common and own.origin != blips.origin:
+            raise VolumeError(
+                "its lines lie between the first repetition's, on which the blips' phase was found"
+            )
     except ExactGrappaError as error:
         return LostVolume(key, error)
     head = ismrmrd.AcquisitionHeader.from_buffer_copy(collapsed.head)
@@ -145,11 +139,13 @@ class SliceSeparation:
             return
         text = (
             f"the multiband factor is {self._factor}, but there are single-band references of "
-            f"{slices} slices, and collapsed lines of {collapsed}; some may be missing"
+            f"{slices} slices, and collapsed lines of {collapsed}"
         )
-        if slices % collapsed == 0:
-            text += f". If not, set multiband={slices // collapsed}"
-        raise ExactGrappaError(text)
+        factor, remainder = divmod(slices, collapsed)
+        advice = ""
+        if not remainder and 2 <= factor <= MAX_MULTIBAND:
+            advice = f"If the scan is complete, set multiband={factor}"
+        raise self.references.count_error(text, advice)
 
     def _stated_shift(self, is_conjugated: bool) -> StatedShift:
         """Return what the setting or the header says of the CAIPI shift."""
@@ -170,13 +166,14 @@ class SliceSeparation:
                 "the single-band references are undersampled, and have no calibration lines"
             )
         stated = self._stated_shift(volumes[0].readout.conjugated)
+        heights = heights_of(heads)
+        partitions = possible_groupings(heights, self._factor)
         groups = confirmed_groups(
             reference_lines,
             [volume.lines for volume in volumes],
             max((volume.sampling.mask for volume in volumes), key=np.count_nonzero),
-            _possible_groupings(heads, self._factor),
-            _labelled_references(volumes, references),
-            stated,
+            GroupSearch(partitions, _labelled_references(volumes, references), stated),
+            heights,
             self._report,
         )
         for volume, (rows, group) in zip(volumes, groups, strict=True):

@@ -27,7 +27,6 @@ from exact_grappa.core.kspace.acs import AcsBlock, echo_line
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling, central_lines, neighbours_in
-from exact_grappa.core.multiband.slice_group import Blips
 
 _LEAST_REACH = 4.7
 """With fewer lines on one side of the echo, an ACS resolves the coils too poorly for Walsh."""
@@ -91,9 +90,9 @@ def compressed_lines(kspace: SampledKspace, compression: Complexes | None) -> Li
 def slice_lines(kspace: SampledKspace, acs: Acs, compression: Complexes | None) -> Lines:
     """Return the lines that a slice's weights act on: compressed, and without its CAIPI blips."""
     lines = compressed_lines(kspace, compression)
-    if not acs.member:
+    if acs.blips.shift == 0:
         return lines
-    return Blips.of(kspace.sampling.mask, acs.blips.shift).applied(lines, -acs.member)
+    return acs.blips.on(kspace.sampling.mask).removed(lines, acs.member)
 
 
 def _acs_with_snr_profile(

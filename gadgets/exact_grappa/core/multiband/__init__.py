@@ -7,8 +7,14 @@ a *reference*: central lines that were acquired for that slice alone.
 
 Headers often leave the groups and the shift unstated or ambiguous, so the data must confirm them:
 
-    slice_group.py      `Blips` and `SliceGroup`, which the split-slice GRAPPA fit takes
-    slice_match.py      how well a sum of references explains the collapsed lines
-    group_search.py     the groups that explain them best, and the checks of those groups
-    slice_grouping.py   the entry point, which also weighs the stated shift against the data
+    slice_group.py            `Blips` and `SliceGroup`, which the split-slice GRAPPA fit takes
+    blip_origin.py            the phase that the blips give to all the members alike
+    stated_shift.py           what a header or a setting says of the shift
+    slice_match.py            how well a sum of references explains the collapsed lines
+    coil_match.py             how well their coil sensitivities do, whatever the contrast
+    group_search.py           the groups and the blips that explain them best
+    group_check.py            what speaks against those groups
+    principal_components.py   channels that were mixed differently in each slice
+    confirmation.py           which of the two matches decides, and what the user is told
+    slice_grouping.py         the entry point
 """

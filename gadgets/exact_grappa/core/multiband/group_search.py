@@ -1,38 +1,35 @@
-"""Find the slices that each collapsed volume of a multiband scan holds, and check that choice.
+"""Find the slices that each collapsed volume of a multiband scan holds, and their blips.
 
 A *partition* is one way to split the single-band references into groups, such as slices that are
-spread evenly over the stack, or adjacent slices. Each volume gets the group whose sum has the least
-*misfit*: the power of the collapsed lines that it leaves unexplained (`slice_match.py`).
+spread evenly over the stack, or adjacent slices. Each volume gets the group with the least
+*misfit*: the power of the collapsed lines that it leaves unexplained (`Match`).
 
-A wrong group would give plausible images of the wrong slices. So the best one is still refused if
-the data speak against it. `slice_grouping.py` calls both steps.
+The comparison shows only the *relative shift*: the shift that the collapsed lines have and the
+references lack. Siemens' own references have no blips, so that is the whole CAIPI shift. CMRR's
+have the same blips as the collapsed lines, so the relative shift is 0.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Ints, Reals
-from exact_grappa.core.multiband.slice_match import SliceMatch
+from exact_grappa.core.multiband.blip_origin import MOST_PERIOD, best_common_phase, period_of
+from exact_grappa.core.multiband.slice_match import Match
+from exact_grappa.core.multiband.stated_shift import StatedShift, as_fraction
 
-CLEARLY_BETTER = 0.8
-"""A hypothesis is contradicted by another that leaves less than this share of its misfit. Closer to
-1, noise and motion would refuse good scans."""
 _HEADER_PREFERENCE = 0.85
 """The factor on the misfit of the group and the partition that the headers suggest. They thus win
 if the data can hardly tell the slices apart, as in a uniform phantom."""
-_NEGLIGIBLE = 1e-3
-"""The share of a volume's power below which differences in misfit decide nothing. Without it,
-rounding would choose among hypotheses that all fit noise-free data."""
-_UNRELATED = 0.5
-"""From this unexplained share of a volume's power on, the references are taken not to belong."""
-_FAINT = 0.05
-"""The share of power below which a volume or a slice is too faint to judge. A volume is compared
-with the strongest volume, and a slice with its group."""
-_MOST_DENOMINATOR = 12
-"""The finest shifts that are tried on a single slice, to see whether it contradicts its group."""
+_PENALTY_PER_DENOMINATOR = 0.005
+"""A shift's misfit is raised by this share for each unit of its denominator. Of two shifts that fit
+equally well, the simpler one thus wins."""
+_NEARLY_EXACT = 10
+"""A misfit below this many times the negligible one ends the search, which saves time."""
+_SAME_SHIFT = 0.01
+"""Shifts that are closer, such as 0.33 and 1/3, are not rivals."""
 
 
 def simple_shifts(most_denominator: int) -> Reals:
@@ -45,114 +42,146 @@ def simple_shifts(most_denominator: int) -> Reals:
     return np.array(list(dict.fromkeys(shifts)))
 
 
-_SINGLE_SLICE_SHIFTS = simple_shifts(_MOST_DENOMINATOR)
+_LIKELY_SHIFTS = simple_shifts(MOST_PERIOD)
+"""The shifts that are tried besides the stated one. More fractions would cover rarer protocols, but
+lie closer together and be confused more easily."""
 
 
-class Grouping(NamedTuple):
-    """A group of references for each collapsed volume, and how well they fit.
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """How the collapsed volumes of a repetition are made up.
 
     Attributes:
         groups: (volume, member): the indices of each volume's references.
-        misfits: (shift,): the misfit of all volumes together, under each shift that was tried.
+        shift: The relative shift.
+        contradicts: Whether that contradicts the stated shift.
+        lead: The misfit of the next best shift that the statement allows, over that of `shift`.
+        common: The common phase of each volume, as `Blips.common`. It is None if there is none.
+        misfit: That of all volumes together.
     """
+
+    groups: Ints
+    shift: float
+    contradicts: bool
+    lead: float
+    common: list[tuple[float, ...]] | None = None
+    misfit: float = np.inf
+
+    @property
+    def member_shifts(self) -> Reals:
+        """(member,): the phase of each member, in cycles per acquired line."""
+        return self.shift * np.arange(self.groups.shape[1])
+
+
+def with_origin(match: Match, hypothesis: Hypothesis) -> Hypothesis:
+    """Find each volume's common phase and the misfit. Phases that gain little are left out."""
+    shifts, period = hypothesis.member_shifts[None], period_of(hypothesis.shift)
+    residuals = np.concatenate(
+        [
+            match.residuals(volume, members[None], shifts, period)
+            for volume, members in enumerate(hypothesis.groups)
+        ]
+    )
+    cycles, misfits = best_common_phase(residuals, hypothesis.shift)
+    negligible = match.negligible * match.power.sum()
+    with_phases, without = misfits.sum() + negligible, residuals.sum().real + negligible
+    if with_phases < match.origin_gain * without:
+        return replace(hypothesis, common=list(map(tuple, cycles.tolist())), misfit=with_phases)
+    return replace(hypothesis, common=None, misfit=without)
+
+
+def _as_sets(partition: Ints) -> set[frozenset[int]]:
+    return set(map(frozenset, partition.tolist()))
+
+
+class _Grouping(NamedTuple):
+    """The (volume, member) references of each volume, and the (shift,) misfits of them all."""
 
     groups: Ints
     misfits: Reals
 
 
-def _grouping(match: SliceMatch, partition: Ints, labelled: Bools, shifts: Reals) -> Grouping:
-    """Give each volume its best group of a partition, under the strongest volume's best shift."""
-    member_shifts = shifts[:, None] * np.arange(partition.shape[1])
-    strongest = int(match.power.argmax())
-    by_group_and_shift = match.misfits(strongest, partition[:, None], member_shifts)
-    likeliest_shifts = member_shifts[by_group_and_shift.min(axis=0).argmin()]
+@dataclass(frozen=True, eq=False)
+class GroupSearch:
+    """What is known of a scan before its data are compared.
 
-    groups, misfits = [], []
-    for volume, power in enumerate(match.power):
-        by_group = match.misfits(volume, partition, likeliest_shifts) + _NEGLIGIBLE * power
-        holds_labelled_slice = labelled[volume, partition].any(axis=1)
-        by_group[holds_labelled_slice] *= _HEADER_PREFERENCE
-        members = partition[by_group.argmin()]
-        groups.append(members)
-        misfits.append(match.misfits(volume, members, member_shifts) + _NEGLIGIBLE * power)
-    return Grouping(np.array(groups), np.array(misfits).sum(axis=0))
-
-
-def best_grouping(
-    match: SliceMatch, partitions: Sequence[Ints], labelled: Bools, shifts: Reals
-) -> Grouping:
-    """Choose the groups, from the first partition that fits about as well as any other.
-
-    Args:
-        match: The collapsed volumes and the references.
+    Attributes:
         partitions: The partitions to try, each (group, member), the likeliest first.
         labelled: (volume, reference): the reference that each volume's header points to.
-        shifts: (shift,): the CAIPI shifts to try, as fractions of the field of view.
+        stated: What the header or a setting says of the shift.
     """
-    groupings = [_grouping(match, partition, labelled, shifts) for partition in partitions]
-    least_misfits = np.array([grouping.misfits.min() for grouping in groupings])
-    about_as_good = _HEADER_PREFERENCE * least_misfits <= least_misfits.min()
-    return groupings[int(np.argmax(about_as_good))]
 
+    partitions: Sequence[Ints]
+    labelled: Bools
+    stated: StatedShift
 
-def _objection(
-    match: SliceMatch, volume: int, members: Ints, shifts: Reals, misfit: float
-) -> str | None:
-    """Say what speaks against a volume's (member,) references and shifts, if anything does."""
-    power = match.power[volume]
-    if misfit >= _UNRELATED * power:
-        share = misfit if power == 0 else misfit / power
-        return f"the best sum leaves {share:.0%} of their power unexplained"
+    def best(self, match: Match) -> Hypothesis:
+        """Return the best hypothesis. Blips without a common phase are preferred."""
+        plain = with_origin(match, self._search(match, any_origin=False))
+        is_exact = plain.misfit < _NEARLY_EXACT * match.negligible * match.power.sum()
+        if is_exact and plain.common is None:
+            return plain
+        other = with_origin(match, self._search(match, any_origin=True))
+        if plain.common is None:
+            return other if other.misfit < match.origin_gain * plain.misfit else plain
+        return plain if plain.misfit < match.origin_gain * other.misfit else other
 
-    # Each member is changed in turn, giving (changed member, alternative, member) hypotheses.
-    is_changed = np.eye(len(members), dtype=bool)[:, None]
-    clearly_less = CLEARLY_BETTER * misfit - _NEGLIGIBLE * power
-    one_shift_changed = np.where(is_changed, _SINGLE_SLICE_SHIFTS[:, None], shifts)
-    if match.misfits(volume, members, one_shift_changed).min() < clearly_less:
-        return "one slice of the best sum fits far better with another shift"
-    outsiders = np.setdiff1d(np.arange(match.slices), members)
-    if len(outsiders) > 0:
-        one_slice_changed = np.where(is_changed, outsiders[:, None], members)
-        if match.misfits(volume, one_slice_changed, shifts).min() < clearly_less:
-            return "one slice of the best sum fits far better with another slice in its place"
+    @property
+    def _shifts(self) -> Reals:
+        """The relative shifts to try: 0, the stated shift and its negative come first."""
+        return np.array([0, self.stated.in_lines, -self.stated.in_lines, *_LIKELY_SHIFTS])
 
-    expected, fitted = match.shares(volume, members, shifts)
-    if ((expected > _FAINT) & (fitted < _FAINT * expected)).any():
-        return "one slice of the best sum is absent from them"
-    return None
+    def _search(self, match: Match, any_origin: bool) -> Hypothesis:
+        """Choose the groups, from the first partition that fits about as well as any other."""
+        sets = [_as_sets(partition) for partition in self.partitions]
+        # A partition with an earlier one's groups only counts their members from the other end.
+        # That is the same as the opposite shift with its origin at the last slice.
+        is_mirrored = [groups in sets[:index] for index, groups in enumerate(sets)]
+        tried = [index for index in range(len(sets)) if not (any_origin and is_mirrored[index])]
+        groupings = [self._grouping(match, self.partitions[index], any_origin) for index in tried]
+        least_misfits = np.array([grouping.misfits.min() for grouping in groupings])
+        chosen = int(np.argmax(_HEADER_PREFERENCE * least_misfits <= least_misfits.min()))
+        is_signed = self.stated.signed and not any_origin and not is_mirrored[tried[chosen]]
+        return self._with_shift(match, groupings[chosen], is_signed)
 
+    def _grouping(self, match: Match, partition: Ints, any_origin: bool) -> _Grouping:
+        """Give each volume its best group, under the strongest volume's best shift."""
+        places = np.arange(partition.shape[1])
 
-def _refusal(factor: int, objection: str) -> ExactGrappaError:
-    return ExactGrappaError(
-        f"no groups of {factor} single-band references and no CAIPI shift match the collapsed "
-        f"lines: {objection}; check multiband and fov_shift, and that the references belong to "
-        "this scan"
-    )
+        def misfits(volume: int, groups: Ints, shifts: Reals) -> Reals:
+            """Return the (group, shift) misfits of a volume."""
+            negligible = match.negligible * match.power[volume]
+            if not any_origin:
+                return match.misfits(volume, groups[:, None], np.outer(shifts, places)) + negligible
+            by_shift = []
+            for shift in shifts:
+                member_shifts = np.broadcast_to(shift * places, groups.shape)
+                residuals = match.residuals(volume, groups, member_shifts, period_of(shift))
+                by_shift.append(best_common_phase(residuals, shift)[1])
+            return np.transpose(by_shift) + negligible
 
+        shifts = self._shifts
+        likeliest = misfits(int(match.power.argmax()), partition, shifts).min(axis=0).argmin()
+        groups, by_volume = [], []
+        for volume in range(len(match.power)):
+            by_group = misfits(volume, partition, shifts[[likeliest]])[:, 0]
+            holds_labelled_slice = self.labelled[volume, partition].any(axis=1)
+            by_group[holds_labelled_slice] *= _HEADER_PREFERENCE
+            groups.append(partition[by_group.argmin()])
+            by_volume.append(misfits(volume, groups[-1][None], shifts)[0])
+        return _Grouping(np.array(groups), np.sum(by_volume, axis=0))
 
-def check_groups(match: SliceMatch, groups: Ints, shift: float) -> float:
-    """Refuse groups that the data contradict.
-
-    Args:
-        match: The collapsed volumes and the references.
-        groups: (volume, member): the indices of each volume's references.
-        shift: The CAIPI shift that the references need in order to match the collapsed lines.
-
-    Returns:
-        The largest share of a volume's power that stays unexplained. Faint volumes do not count.
-    """
-    factor = groups.shape[1]
-    member_shifts = shift * np.arange(factor)
-    most_unexplained = 0.0
-    for volume, members in enumerate(groups):
-        power = match.power[volume]
-        if power < _FAINT * match.power.max():
-            continue
-        misfit = float(match.misfits(volume, members, member_shifts))
-        objection = _objection(match, volume, members, member_shifts, misfit)
-        if objection is not None:
-            raise _refusal(factor, objection)
-        most_unexplained = max(most_unexplained, misfit / power)
-    if len(np.unique(groups)) < groups.size:
-        raise _refusal(factor, "two volumes match the same slices")
-    return most_unexplained
+    def _with_shift(self, match: Match, grouping: _Grouping, is_signed: bool) -> Hypothesis:
+        """Choose a shift that the statement allows, unless another is clearly better."""
+        shifts, misfits = self._shifts, grouping.misfits
+        denominators = np.array([as_fraction(shift).denominator for shift in shifts])
+        chosen = int((misfits * (1 + _PENALTY_PER_DENOMINATOR * denominators)).argmin())
+        allowed, contradicts = len(shifts), False
+        if self.stated.value is not None:
+            allowed = 2 if is_signed else 3
+            best_allowed = int(misfits[:allowed].argmin())
+            contradicts = bool(misfits[chosen] < match.clearly_better * misfits[best_allowed])
+            chosen = chosen if contradicts else best_allowed
+        is_rival = abs((shifts[:allowed] - shifts[chosen] + 0.5) % 1 - 0.5) > _SAME_SHIFT
+        lead = misfits[:allowed][is_rival].min(initial=np.inf) / max(misfits[chosen], 1e-150)
+        return Hypothesis(grouping.groups, float(shifts[chosen]), contradicts, float(lead))

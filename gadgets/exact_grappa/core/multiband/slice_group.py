@@ -6,7 +6,7 @@ Split-slice GRAPPA weights, fitted to the single-band references of the whole `S
 suppress the other slices.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,12 @@ def check_2d(mask: Bools) -> None:
         raise ExactGrappaError("simultaneous multi-slice is reconstructed only in 2D scans")
 
 
+def _turned(lines: Lines, cycles: Reals) -> Lines:
+    samples = lines.slab(slice(None))
+    samples *= np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None]
+    return Lines(lines.positions, (samples,))
+
+
 @dataclass(frozen=True)
 class Blips:
     """The CAIPI phases: on the n-th acquired line, slice j has the phase exp(2 pi i shift j n).
@@ -36,11 +42,14 @@ class Blips:
             view that the acquired lines encode. Slices are counted from j = 0.
         step: The distance along y from one acquired line to the next: the in-plane acceleration.
         origin: The y of the acquired line with n = 0, which is the first from the centre onwards.
+        common: A further phase in cycles that all the slices have, on the lines n = 0, 1 and so
+            on, after which it repeats (`blip_origin.py`). It is empty if slice 0 has no phase.
     """
 
     shift: float = 0
     step: int = 1
     origin: int = 0
+    common: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, mask: Bools, shift: float) -> "Blips":
@@ -62,6 +71,14 @@ class Blips:
         """The phase between one slice and the next, in cycles per line of the whole matrix."""
         return self.shift / self.step
 
+    def on(self, mask: Bools) -> "Blips":
+        """Return the same blips for another volume of the scan, which has a (z, y) `mask`."""
+        return replace(Blips.of(mask, self.shift), common=self.common)
+
+    def line_numbers(self, y: Ints) -> Ints:
+        """Return the n of the acquired lines at `y`."""
+        return (y - self.origin) // self.step
+
     def cycles(self, positions: Ints, times: int) -> Reals:
         """Return the phase that the blips give to one slice's lines, (line,) in cycles.
 
@@ -75,10 +92,20 @@ class Blips:
         """Return the lines with the blips of slice j = `times` added, or with -j, removed."""
         if self.shift == 0 or times == 0:
             return lines
-        samples = lines.slab(slice(None))
-        cycles = self.cycles(lines.positions, times)
-        samples *= np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None]
-        return Lines(lines.positions, (samples,))
+        return _turned(lines, self.cycles(lines.positions, times))
+
+    def acquired_cycles(self, positions: Ints, member: int) -> Reals:
+        """Return a slice's whole phase on (line, 2) collapsed lines, with the common part."""
+        cycles = self.cycles(positions, member)
+        if self.common:
+            cycles += np.take(self.common, self.line_numbers(positions[:, 1]), mode="wrap")
+        return cycles
+
+    def removed(self, collapsed: Lines, member: int) -> Lines:
+        """Return collapsed lines in which slice j = `member` has no phase, and so lies in place."""
+        if not self.common and (self.shift == 0 or member == 0):
+            return collapsed
+        return _turned(collapsed, -self.acquired_cycles(collapsed.positions, member))
 
 
 @dataclass(frozen=True, eq=False)

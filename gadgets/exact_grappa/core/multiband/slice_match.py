@@ -9,10 +9,12 @@ n counts the acquired lines. The complex factors a_j are fitted, because a refer
 its slice in contrast and phase. The power of the residual is the hypothesis's *misfit*. The inner
 products of all slices are computed once, so that thousands of hypotheses can be tried cheaply.
 
-`group_search.py` and `slice_grouping.py` choose the groups and the shift by these misfits.
+`group_search.py` chooses the groups and the shift by these misfits, or by those of `coil_match.py`,
+which has the same interface `Match`.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
 
@@ -23,6 +25,7 @@ from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Complexes, Ints, Reals, real_dot
 from exact_grappa.core.kspace.acs import echo_line
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.multiband.slice_group import Blips
 
 _FEWEST_LINES, _MOST_LINES = 3, 12
 """How many lines around the echo are compared. A shift shows only between lines, so there must be
@@ -69,16 +72,21 @@ def _inner_products(samples: Complexes) -> Complexes:
     return vectors.conj() @ vectors.swapaxes(1, 2)
 
 
+def _factors(normal: Complexes, right_sides: Complexes) -> Complexes:
+    """Solve (..., n, n) normal equations for (..., n, k) right sides."""
+    trace = np.einsum("...ii", normal).real[..., None, None]
+    ridge = np.where(trace > 0, _RIDGE * trace, 1) * np.eye(normal.shape[-1])
+    return np.linalg.solve(normal + ridge, right_sides)
+
+
 def _fit_last(products: Complexes) -> tuple[Complexes, Reals]:
     """Fit the last of n vectors by the others, given their (..., n, n) inner products.
 
     Returns:
         The (..., n - 1) factors, and the (...) power of the residual.
     """
-    normal, right_side = products[..., :-1, :-1], products[..., :-1, -1]
-    trace = np.einsum("...ii", normal).real[..., None, None]
-    ridge = np.where(trace > 0, _RIDGE * trace, 1) * np.eye(normal.shape[-1])
-    factors = np.linalg.solve(normal + ridge, right_side[..., None])[..., 0]
+    right_side = products[..., :-1, -1]
+    factors = _factors(products[..., :-1, :-1], right_side[..., None])[..., 0]
     explained = (right_side.conj() * factors).sum(axis=-1).real
     return factors, products[..., -1, -1].real - explained
 
@@ -128,14 +136,26 @@ def line_offset(references: Sequence[Lines], collapsed: Lines, step: int) -> int
     return min(offsets, key=unexplained_share)
 
 
+def _power_by_plane_and_line(collapsed: Lines) -> Reals:
+    """Return the mean power of a sample, (x, line), in evenly spaced planes."""
+    every_line = _compared_samples([collapsed], common_lines([collapsed]))
+    return np.mean(abs(every_line) ** 2, axis=(2, 3))
+
+
+def noise_variance(collapsed: Lines) -> float:
+    """Estimate a sample's noise variance from the weaker half of the lines, in the emptiest x."""
+    power = _power_by_plane_and_line(collapsed)
+    by_line = power.mean(axis=0)
+    return float(power[:, by_line <= np.median(by_line)].mean(axis=1).min())
+
+
 def _line_weights(power: Reals, collapsed: Lines) -> Reals:
     """Weight lines of a (line,) power, so that neither the strongest nor the noisiest decide.
 
     The echo's own line says nothing of the shift, and lines near the noise say little. The noise is
     taken to be the power of the weakest line of the `collapsed` volume.
     """
-    every_line = _compared_samples([collapsed], common_lines([collapsed]))
-    noise = real_dot(every_line, every_line).mean(axis=(0, 2)).min()
+    noise = _power_by_plane_and_line(collapsed).mean(axis=0).min() * collapsed.coils
     return power / np.maximum(power + _NOISE_MARGIN * noise, 1e-150) ** 1.5
 
 
@@ -144,66 +164,67 @@ def _shares_of(power: Reals) -> Reals:
     return power if total == 0 else power / total
 
 
-class SliceMatch:
-    """Tests hypotheses about the central lines of collapsed volumes.
+class Match(ABC):
+    """Tests hypotheses about collapsed volumes against the single-band references.
 
     Volumes and references are named by their index in the sequences that it was made from.
 
     Attributes:
         slices: The number of references.
+        power: (volume,): the power of each collapsed volume, in the units of the misfits.
+        noise: The part of that power that is noise.
+        clearly_better: A hypothesis is contradicted by another that leaves less than this share of
+            its misfit.
+        negligible: The share of a volume's power below which differences in misfit decide nothing.
+        origin_gain: A common phase (`blip_origin.py`) is removed if that leaves less than this
+            share of the misfit.
     """
 
-    def __init__(self, references: Sequence[Lines], collapsed: Sequence[Lines], step: int) -> None:
-        """Compute the inner products that every hypothesis needs.
+    slices: int
+    power: Reals
+    noise: float
+    clearly_better: float
+    negligible: float
+    origin_gain: float
+
+    @abstractmethod
+    def __init__(
+        self, references: Sequence[Lines], collapsed: Sequence[Lines], lattice: Blips
+    ) -> None:
+        """Prepare the comparison.
 
         Args:
             references: The single-band lines of every slice, at their y in the image's k-space.
             collapsed: The lines of each collapsed volume.
-            step: The distance along y between the collapsed lines.
+            lattice: Numbers the collapsed lines. Its phases are not used.
         """
-        y = common_lines([*references, *collapsed])
-        if len(y) < _FEWEST_LINES:
-            raise ExactGrappaError("the collapsed volumes share too few lines with the references")
-        y = _nearest(y, int(echo_line(collapsed[0])[1]), _MOST_LINES)
-        self.slices = len(references)
-        self._line_numbers = (y - y[0]) / step
 
-        samples = _compared_samples([*references, *collapsed], y)
-        collapsed_power = real_dot(samples, samples)[:, :, self.slices :].mean(axis=(0, 2))
-        weights = _line_weights(collapsed_power, collapsed[0])[:, None, None]
-        bands = np.array_split(samples, min(_BANDS, len(samples)))
-        self._products = np.stack([_inner_products(band) * weights for band in bands], axis=-1)
-        """(line, slice, slice, band). The references come first, and then the collapsed volumes."""
-        self._band_power = np.einsum("niib->ib", self._products).real
-        """(slice, band), in the same order."""
+    @abstractmethod
+    def residuals(self, volume: int, members: Ints, shifts: Reals, period: int) -> Complexes:
+        """Split a collapsed volume by n mod `period`, and find what each part leaves unexplained.
 
-    @property
-    def power(self) -> Reals:
-        """(volume,): the weighted power of each collapsed volume, in the units of the misfits."""
-        return self._band_power[self.slices :].sum(axis=1)
-
-    def _fit(self, volume: int, members: Ints, shifts: Reals) -> tuple[Complexes, Reals]:
-        """Fit (hypothesis, member) references to a volume.
+        Args:
+            volume: The index of the collapsed volume.
+            members: (hypothesis, member): the references of each hypothesis.
+            shifts: (hypothesis, member): the phase of each member, in cycles per acquired line.
+            period: The number of parts.
 
         Returns:
-            The (hypothesis, band, member) factors, and the (hypothesis, band) misfits.
+            (hypothesis, part, part): the inner products Q of the parts' residuals. If the parts
+            are multiplied by factors c, the misfit is c^H Q c.
         """
-        one_more_column = [(0, 0), (0, 1)]  # For the collapsed volume, which gets no phase.
-        slices = np.pad(members, one_more_column, constant_values=self.slices + volume)
-        cycles = np.multiply.outer(self._line_numbers, np.pad(shifts, one_more_column))
-        phases = np.exp(2j * np.pi * cycles)
-        pair_phases = phases.conj()[..., None] * phases[..., None, :]
-        pair_products = self._products[:, slices[..., None], slices[:, None]]
-        return _fit_last(np.einsum("nhij,nhijb->hbij", pair_phases, pair_products))
+
+    def noise_floor(self, factor: int) -> float:
+        """Return the misfit that noise leaves: that of the lines, and of `factor` references."""
+        return (1 + factor) * self.noise
 
     def misfits(self, volume: int, members: Ints, shifts: Reals) -> Reals:
         """Return the power of a collapsed volume that each hypothesis leaves unexplained.
 
         Args:
             volume: The index of the collapsed volume.
-            members: (..., member): the references that each hypothesis sums.
-            shifts: (..., member): the phase of each member, in cycles per acquired line. It is
-                broadcast against `members`.
+            members: (..., member): the references of each hypothesis.
+            shifts: (..., member): as for `residuals`. It is broadcast against `members`.
 
         Returns:
             (...): one misfit for each hypothesis.
@@ -213,11 +234,72 @@ class SliceMatch:
         members = np.broadcast_to(members, shape).reshape(-1, factor)
         shifts = np.broadcast_to(shifts, shape).reshape(-1, factor)
         bytes_each = np.dtype(complex).itemsize * _MOST_LINES * _BANDS * (factor + 1) ** 2
-        misfits = []
-        for batch in slabs(len(members), bytes_each):
-            _, by_band = self._fit(volume, members[batch], shifts[batch])
-            misfits.append(by_band.sum(axis=1))
-        return np.concatenate(misfits).reshape(shape[:-1])
+        residuals = [
+            self.residuals(volume, members[batch], shifts[batch], period=1)
+            for batch in slabs(len(members), bytes_each)
+        ]
+        return np.concatenate(residuals).real.reshape(shape[:-1])
+
+
+class SliceMatch(Match):
+    """Compares the central lines of collapsed volumes with sums of references."""
+
+    clearly_better = 0.8
+    """Closer to 1, noise and motion would refuse good scans."""
+    negligible = 1e-3
+    """Without it, rounding would choose among hypotheses that all fit noise-free data."""
+    origin_gain = 0.8
+    """In simulations, a difference in contrast let a false phase take up to 8 % off the misfit."""
+
+    def __init__(
+        self, references: Sequence[Lines], collapsed: Sequence[Lines], lattice: Blips
+    ) -> None:
+        """Compute the inner products that every hypothesis needs."""
+        y = common_lines([*references, *collapsed])
+        if len(y) < _FEWEST_LINES:
+            raise ExactGrappaError("the collapsed volumes share too few lines with the references")
+        y = _nearest(y, int(echo_line(collapsed[0])[1]), _MOST_LINES)
+        self.slices = len(references)
+        self._line_numbers = lattice.line_numbers(y)
+
+        samples = _compared_samples([*references, *collapsed], y)
+        collapsed_power = real_dot(samples, samples)[:, :, self.slices :].mean(axis=(0, 2))
+        weights = _line_weights(collapsed_power, collapsed[0])[:, None, None]
+        samples_per_line = len(samples) * collapsed[0].coils
+        self.noise = noise_variance(collapsed[0]) * samples_per_line * float(weights.sum())
+        bands = np.array_split(samples, min(_BANDS, len(samples)))
+        self._products = np.stack([_inner_products(band) * weights for band in bands], axis=-1)
+        """(line, slice, slice, band). The references come first, and then the collapsed volumes."""
+        self._band_power = np.einsum("niib->ib", self._products).real
+        """(slice, band), in the same order."""
+        self.power = self._band_power[self.slices :].sum(axis=1)
+
+    def _normal_equations(
+        self, volume: int, members: Ints, shifts: Reals
+    ) -> tuple[Complexes, Complexes]:
+        """Set up the fit of (hypothesis, member) references to a volume.
+
+        Returns:
+            The (hypothesis, band, member, member) matrices, and what each line adds to the right
+            sides, (hypothesis, band, member, line).
+        """
+        phases = np.exp(2j * np.pi * np.multiply.outer(self._line_numbers, shifts))
+        pair_phases = phases.conj()[..., None] * phases[..., None, :]
+        pair_products = self._products[:, members[..., None], members[:, None]]
+        with_volume = self._products[:, members, self.slices + volume]
+        return (
+            np.einsum("nhij,nhijb->hbij", pair_phases, pair_products),
+            np.einsum("nhi,nhib->hbin", phases.conj(), with_volume),
+        )
+
+    def residuals(self, volume: int, members: Ints, shifts: Reals, period: int) -> Complexes:
+        """See `Match.residuals`."""
+        normal, by_line = self._normal_equations(volume, members, shifts)
+        part_of_line = np.eye(period)[self._line_numbers % period]
+        right_sides = by_line @ part_of_line
+        explained = right_sides.conj().swapaxes(-1, -2) @ _factors(normal, right_sides)
+        line_power = self._products[:, self.slices + volume, self.slices + volume].sum(axis=1)
+        return np.diag(line_power @ part_of_line) - explained.sum(axis=1)
 
     def shares(self, volume: int, members: Ints, shifts: Reals) -> tuple[Reals, Reals]:
         """Say how much each member of one hypothesis should add to a volume, and how much it does.
@@ -228,7 +310,8 @@ class SliceMatch:
             Each member's share of the power of the members' references, and its share once the
             references are scaled by their fitted factors. Both are (member,).
         """
-        factors, _ = self._fit(volume, members[None], shifts[None])
+        normal, by_line = self._normal_equations(volume, members[None], shifts[None])
+        factors = _factors(normal, by_line).sum(axis=-1)
         reference_power = self._band_power[members]
         fitted_power = abs(factors[0].T) ** 2 * reference_power
         return _shares_of(reference_power.sum(axis=1)), _shares_of(fitted_power.sum(axis=1))
