@@ -69,7 +69,7 @@ def test_blips_about_the_first_slice_get_no_common_phase(signal):
 def test_images_are_right_offline_and_online():
     stack = replace(MIDDLE, origin="isocentre")
     scan = stack.scan()
-    assert worst_error(stack, scan.run(combine="sos")) < 0.03
+    assert worst_error(stack, scan.run(combine="sos", image="magnitude")) < 0.03
     raw = Raw(scan.xml(), tuple(scan.acquisitions()))
     with serving() as address:
         assert_same_images(send(address, raw).series, raw.offline().series)

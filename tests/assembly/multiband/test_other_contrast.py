@@ -23,12 +23,12 @@ def test_the_slices_come_out_with_a_note(changes):
     assert (codes(diagnostics.notes), diagnostics.warnings) == (["multiband-unconfirmed"], [])
     assert slices[0].acs.fov_shift == pytest.approx(1 / 3)
     in_order = replace(stack, order=None)
-    assert worst_error(in_order, in_order.scan().run(combine="sos")) < 0.05
+    assert worst_error(in_order, in_order.scan().run(combine="sos", image="magnitude")) < 0.05
 
 
 def test_references_that_hold_the_blips_are_still_recognised():
     stack = replace(FLASH, held=True)
-    assert worst_error(stack, stack.scan().run(combine="sos")) < 0.05
+    assert worst_error(stack, stack.scan().run(combine="sos", image="magnitude")) < 0.05
 
 
 def test_the_coils_give_a_shift_that_nobody_stated():

@@ -22,10 +22,11 @@ _WATCHED_REPETITIONS = 4
 """Collapsed lines follow their references at once, so later repetitions are not looked at."""
 _PLANES, _LINES = 12, 12
 """How many x planes, and how many of the strongest lines, give a covariance. More cost time."""
-_ONCE, _REPEATEDLY = 0.8, 2
+_ONCE, _REPEATEDLY = 0.85, 1.2
 """Lines count as collapsed if their distance from a group's covariance is less than this many times
 that from their own slice's. A single repetition with few slices may have been stopped early, so it
-must clearly favour the group. Several such repetitions need only not clearly favour the slice."""
+must favour the group. Several such repetitions need only not clearly favour the slice. In
+simulations the ratio was at most 0.67 for collapsed lines, and at least 1.03 for single slices."""
 
 
 def _channel_covariance(lines: Lines) -> Complexes:

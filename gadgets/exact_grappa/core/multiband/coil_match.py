@@ -35,6 +35,8 @@ the sensitivities would change."""
 _RIDGE = 1e-3
 """Relative to the references' mean power in a voxel. A reference that is far weaker in some voxel
 shows only noise there, and explains nothing."""
+_LEAST_FREE_SHARE = 0.25
+"""Even with more aliases than coils, some are outside the object or alike, and absorb nothing."""
 
 
 def _columns(planes: int) -> Ints:
@@ -94,10 +96,10 @@ class CoilMatch(Match):
         voxel_noise = noise_variance(collapsed[0]) * float(np.sum(_window(y) ** 2)) / width
         self.noise = voxel_noise * columns * rows * collapsed[0].coils
 
-    def noise_floor(self, factor: int) -> float:
-        """See `Match.noise_floor`. The noise that lies along a reference's vector is explained."""
-        spanned_share = factor * self._lattice.step / self._references.shape[-1]
-        return super().noise_floor(factor) * max(0, 1 - spanned_share)
+    def free_share(self, factor: int) -> float:
+        """See `Match.free_share`. Each alias of each reference takes one coil's dimension."""
+        coils = self._references.shape[-1]
+        return max(_LEAST_FREE_SHARE, 1 - factor * self._lattice.step / coils)
 
     def _collapsed_images(self, volume: int, period: int) -> Complexes:
         """Return the image of each part of a volume, (column, row, coil, part)."""

@@ -21,7 +21,7 @@ from exact_grappa.core.multiband.principal_components import (
 )
 from exact_grappa.core.multiband.slice_group import Blips
 from exact_grappa.core.multiband.slice_match import Match, SliceMatch
-from exact_grappa.core.multiband.stated_shift import spell_shift
+from exact_grappa.core.multiband.stated_shift import StatedShift, spell_shift
 
 _SUMS_DECIDE = 0.03
 """Sums that leave less than this share unexplained, beyond the noise, need no second test. With
@@ -31,8 +31,8 @@ _SUMS_CONFIRM, _SUMS_UNRELATED = 0.2, 0.5
 From the second on they say nothing, since wrong groups do about as well."""
 _COILS_DOUBTFUL, _COILS_UNRELATED = 0.04, 0.1
 """The shares beyond the noise that the coils may leave unexplained without a warning, and without a
-refusal. In simulations, references of another contrast left 0.1 %, and those with other channels
-over 11 %."""
+refusal. In simulations, references of another contrast left under 1 %, and those with other
+channels over 15 %."""
 _CLEAR_LEAD = 1.1
 """The coils tell two shifts apart if their misfits differ by this factor. Noise alone moved a
 misfit by about 1 %."""
@@ -51,8 +51,10 @@ class _Fit(NamedTuple):
         return misfit / power if power > 0 else 1
 
     def excess(self, volume: int, misfit: float) -> float:
-        """Return that share without what the noise leaves."""
-        return self.share(volume, misfit - self.match.noise_floor(self.hypothesis.groups.shape[1]))
+        """Return that share without the noise, and as if the fit absorbed nothing by chance."""
+        factor = self.hypothesis.groups.shape[1]
+        noise = (1 + factor) * self.match.noise  # That of the lines, and of each reference.
+        return self.share(volume, misfit / self.match.free_share(factor) - noise)
 
     @property
     def worst_volume(self) -> int:
@@ -95,6 +97,15 @@ def _unconfirmed_note(sums: _Fit) -> list[Diagnostic]:
     return [note("multiband-unconfirmed", text)]
 
 
+def _unsure_of_shift(sums: _Fit, coils: _Fit, stated: StatedShift) -> Diagnostic:
+    shift = spell_shift(stated.sign * coils.hypothesis.shift)
+    text = (
+        f"{_unconfirmed(sums)}, and the coils hardly tell which CAIPI shift the references lack; "
+        f"it is taken as {shift}, so check the images for leakage between slices"
+    )
+    return warning("references-mismatch", text)
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """The lines that are compared. `Match` describes the attributes, as its arguments."""
@@ -116,29 +127,35 @@ class Comparison:
             if objection:
                 raise self._refusal(sums, objection.text)
             return sums.hypothesis, _unconfirmed_note(sums)
+        if sums.hypothesis.contradicts:  # Another shift may only be a compromise for one odd slice.
+            as_stated = replace(sums.hypothesis, shift=search.stated.in_lines, common=None)
+            plain = self._fit(match, as_stated)
+            fault = first_objection(match, plain.hypothesis, [plain.worst_volume])
+            if fault and _sums_decide(plain, fault):
+                raise self._refusal(plain, fault.text)
 
-        is_sound = not (objection or sums.hypothesis.contradicts)
-        is_sound = is_sound and sums.most_unexplained < _SUMS_UNRELATED
+        is_disputed = objection is not None or sums.hypothesis.contradicts
+        is_sound = not is_disputed and sums.most_unexplained < _SUMS_UNRELATED
+        return self._confirmed_by_coils(search, sums, is_sound)
+
+    def _confirmed_by_coils(
+        self, search: GroupSearch, sums: _Fit, is_sound: bool
+    ) -> tuple[Hypothesis, list[Diagnostic]]:
+        """Let the coils decide. `is_sound` says that nothing spoke against the sums' choice."""
         coils, is_from_sums = self._by_coils(search, sums, is_sound)
         if coils.most_excess > _COILS_DOUBTFUL and are_principal_components(self.references):
             raise self._refusal(coils, _unconfirmed(sums), PRINCIPAL_COMPONENTS)
         if not is_from_sums:
             self._check_coils(coils, search)
-        is_unsure = not is_from_sums and coils.hypothesis.lead < _CLEAR_LEAD
-        if is_unsure:
-            shift = spell_shift(search.stated.sign * coils.hypothesis.shift)
+        if not is_from_sums and coils.hypothesis.lead < _CLEAR_LEAD:
+            return coils.hypothesis, [_unsure_of_shift(sums, coils, search.stated)]
+        if sums.most_unexplained > _SUMS_CONFIRM and coils.most_excess > _COILS_DOUBTFUL:
             text = (
-                f"{_unconfirmed(sums)}, and the coils hardly tell which CAIPI shift the references "
-                f"lack; it is taken as {shift}, so check the images for leakage between slices"
-            )
-        elif sums.most_unexplained > _SUMS_CONFIRM and coils.most_excess > _COILS_DOUBTFUL:
-            text = (
-                f"{_unconfirmed(sums)}, and their coil sensitivities {coils.most_excess:.0%}; "
+                f"{_unconfirmed(sums)}, and their coil sensitivities {coils.most_unexplained:.0%}; "
                 "expect leakage between slices"
             )
-        else:
-            return coils.hypothesis, _unconfirmed_note(sums)
-        return coils.hypothesis, [warning("references-mismatch", text)]
+            return coils.hypothesis, [warning("references-mismatch", text)]
+        return coils.hypothesis, _unconfirmed_note(sums)
 
     def _fit(self, match: Match, hypothesis: Hypothesis) -> _Fit:
         if hypothesis.common:

@@ -132,7 +132,10 @@ class GroupSearch:
         return np.array([0, self.stated.in_lines, -self.stated.in_lines, *_LIKELY_SHIFTS])
 
     def _search(self, match: Match, any_origin: bool) -> Hypothesis:
-        """Choose the groups, from the first partition that fits about as well as any other."""
+        """Choose the groups and the shift, from the first partition that fits about as well as any.
+
+        With `any_origin`, each is judged under its best common phase, which `with_origin` gives.
+        """
         sets = [_as_sets(partition) for partition in self.partitions]
         # A partition with an earlier one's groups only counts their members from the other end.
         # That is the same as the opposite shift with its origin at the last slice.

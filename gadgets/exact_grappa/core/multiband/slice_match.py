@@ -214,9 +214,9 @@ class Match(ABC):
             are multiplied by factors c, the misfit is c^H Q c.
         """
 
-    def noise_floor(self, factor: int) -> float:
-        """Return the misfit that noise leaves: that of the lines, and of `factor` references."""
-        return (1 + factor) * self.noise
+    def free_share(self, factor: int) -> float:
+        """Return the share of unrelated signal or noise that `factor` references cannot absorb."""
+        return 1
 
     def misfits(self, volume: int, members: Ints, shifts: Reals) -> Reals:
         """Return the power of a collapsed volume that each hypothesis leaves unexplained.
