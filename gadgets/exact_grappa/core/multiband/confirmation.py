@@ -92,7 +92,7 @@ def _unconfirmed_note(sums: _Fit) -> list[Diagnostic]:
         return []
     text = (
         f"{_unconfirmed(sums)}, so they could not confirm the multiband factor and the CAIPI "
-        "shift; nothing contradicts these. Another contrast or phase has this effect, as has noise"
+        "shift. References of another contrast or phase have this effect, and so has strong noise"
     )
     return [note("multiband-unconfirmed", text)]
 
