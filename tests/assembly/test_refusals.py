@@ -131,7 +131,7 @@ def test_nan_or_infinity(where, value):
     refused(scan, "NaN or infinity")
 
 
-@pytest.mark.parametrize("fields", [{"y": 14}, {"y": 65535}, {"z": 12}, {"y": 60, "flags": ONLY}])
+@pytest.mark.parametrize("fields", [{"y": 17}, {"y": 65535}, {"z": 15}, {"y": 60, "flags": ONLY}])
 def test_a_line_outside_the_matrix(fields):
     scan = make_scan()
     scan.lines.append(changed(scan.lines[0], **fields))

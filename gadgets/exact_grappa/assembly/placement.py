@@ -2,6 +2,9 @@
 
 Along z and y, position = counter + encoded size // 2 - the counter of the centre of k-space.
 Headers give that centre, and the limits of the counters, in several ways or not at all.
+
+A scan may have a few more lines than its matrix, to complete its last echo train or to make its
+range symmetric. Their positions lie just outside the matrix, and they do not reach the image.
 """
 
 from dataclasses import dataclass
@@ -22,6 +25,9 @@ Centres = tuple[int, int]
 _COMPLETE_SHARE = 0.9
 """A volume with this share of the lines that its acceleration implies counts as complete. The rest
 allows for a lattice that does not divide the matrix."""
+_MOST_OVERHANG = 1 / 4
+"""Lines may lie outside either end of the matrix by this share of its size. Completing an echo
+train adds less than one train, which is at most half of a scan that has several."""
 
 
 def centres_of(header: ScanHeader, head: ismrmrd.AcquisitionHeader | None) -> Centres:
@@ -35,6 +41,11 @@ def centres_of(header: ScanHeader, head: ismrmrd.AcquisitionHeader | None) -> Ce
     return 0, 0
 
 
+def in_matrix(positions: Ints, shape: tuple[int, ...]) -> Bools:
+    """Mark the (line, 2) positions that lie within a (z, y) matrix, (line,)."""
+    return np.all((positions >= 0) & (positions < shape), axis=1)
+
+
 @dataclass(frozen=True)
 class _AxisPlacement:
     """The placement along one phase axis.
@@ -45,6 +56,7 @@ class _AxisPlacement:
         low: The first position that the scan covers.
         high: The last position that it covers.
         has_limits: Whether the header stated `low` and `high`, or the lines only suggest them.
+        overhang: How far outside the matrix a line may lie.
     """
 
     lines: int
@@ -52,6 +64,7 @@ class _AxisPlacement:
     low: int
     high: int
     has_limits: bool
+    overhang: int = 0
 
 
 def _widest_gap(counters: Ints) -> int:
@@ -77,7 +90,8 @@ def without_zero_margins(low: int, high: int, acquired: Ints, zeros: Ints, step:
         (zeros <= first - step).any(),
         (zeros >= last + step).any(),
     )
-    return slice(first if has_margin_before else low, (last if has_margin_after else high) + 1)
+    start = max(first, low) if has_margin_before else low
+    return slice(start, (last if has_margin_after else high) + 1)
 
 
 def _shift(first: int, last: int, lines: int, limit: Limit | None, centre: int, step: int) -> int:
@@ -90,7 +104,7 @@ def _shift(first: int, last: int, lines: int, limit: Limit | None, centre: int, 
         shift = 0
     else:  # The counters start anywhere, and nothing states their centre.
         low, high = (limit.minimum, limit.maximum) if limit else (first, last)
-        spans_matrix = high - low + step >= lines
+        spans_matrix = high - low < lines <= high - low + step
         shift = -low if spans_matrix else lines // 2 - (low + high + 1) // 2
 
     if limit and not centre and limit.maximum - limit.minimum + 1 == lines:
@@ -119,7 +133,11 @@ def _place_axis(encoding: Encoding, axis: int, counters: Ints, centre: int) -> _
     else:  # A lattice stops short of the edge by less than its step.
         low = 0 if low < step else low
         high = lines - 1 if high + step >= lines else high
-    return _AxisPlacement(lines, shift, max(low, 0), min(high, lines - 1), limit is not None)
+    # If the scan has just as many lines as the matrix, a line outside it shows a wrong centre.
+    count = high - low + 1 if limit else last - first + 1
+    overhang = 0 if count == lines else int(_MOST_OVERHANG * lines)
+    low, high = max(low, 0), min(high, lines - 1)
+    return _AxisPlacement(lines, shift, low, high, limit is not None, overhang)
 
 
 class Placement:
@@ -139,7 +157,8 @@ class Placement:
         self.shift = np.array([axis.shift for axis in self._axes])
         self.shape = self._axes[0].lines, self._axes[1].lines
         for name, along, axis in zip(COUNTER_NAMES, counters.T, self._axes, strict=True):
-            outside = along[(along + axis.shift < 0) | (along + axis.shift >= axis.lines)]
+            positions = along + axis.shift
+            outside = along[np.maximum(-positions, positions - axis.lines + 1) > axis.overhang]
             if len(outside):
                 raise ExactGrappaError(
                     f"a line with {name} = {outside[0]} lands at {outside[0] + axis.shift}, "
@@ -177,6 +196,6 @@ class Placement:
             from_middle = (np.arange(axis.lines) - (low + high) / 2) / ((high - low + 1) / 2)
             squared_radius += np.expand_dims(from_middle**2, 1 - index)
         mask = np.zeros(self.shape, bool)
-        mask[tuple(positions.T)] = True
+        mask[tuple(positions[in_matrix(positions, self.shape)].T)] = True
         # Only the inscribed ellipse counts, since a shutter may leave out the rest.
         return bool(mask[squared_radius <= 1].mean() * np.prod(steps) >= _COMPLETE_SHARE)

@@ -6,16 +6,18 @@ from functools import lru_cache
 
 import numpy as np
 
+from exact_grappa.assembly.epi.added_phase import AddedPhase
 from exact_grappa.assembly.geometry import Geometry
 from exact_grappa.assembly.hybrid_lines import HybridLines
 from exact_grappa.assembly.line import Line, Specimen
-from exact_grappa.assembly.placement import Centres, Placement, centres_of
+from exact_grappa.assembly.lost_oversampling import with_lost_oversampling
+from exact_grappa.assembly.placement import Centres, Placement, centres_of, in_matrix
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout
 from exact_grappa.assembly.steps.trajectory import origin_warnings
 from exact_grappa.assembly.volume import AcsLines, SampledKspace, Volume, VolumeError
-from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.common.diagnostics import Diagnostic, note, warning
 from exact_grappa.core.arrays import Bools, Ints, Reals
 from exact_grappa.core.kspace.lines import among
 from exact_grappa.core.kspace.sampling import Sampling, find_support
@@ -33,6 +35,7 @@ class _Matrix:
         has_repeats: Whether some of those share a position.
         sampling: The acquired lines, the lines to fill, and the noise of each.
         has_shutter: Whether the corners of k-space are left out.
+        diagnostics: Where the lines or the header's two spaces disagree with its matrix.
     """
 
     shift: Ints
@@ -41,11 +44,21 @@ class _Matrix:
     has_repeats: bool
     sampling: Sampling
     has_shutter: bool
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def _extra_line_notes(positions: Ints, shape: tuple[int, int]) -> Iterator[Diagnostic]:
+    """Say along which axes the (line, 2) positions reach past the (z, y) matrix."""
+    for name, along, size in zip("zy", positions.T, shape, strict=True):
+        if along.min() < 0 or along.max() >= size:
+            text = f"along {name}, the lines outside the encoded matrix of {size} are left out"
+            yield note("extra-lines", text)
 
 
 @lru_cache(8)
 def _matrix(
     encoding: Encoding,
+    is_siemens: bool,
     support: str,
     readout: Readout,
     centres: Centres,
@@ -62,9 +75,14 @@ def _matrix(
     zero_lines = np.frombuffer(zero_line_bytes, int).reshape(-1, 2)
     variance = np.frombuffer(variance_bytes)
     placement = Placement(encoding, np.concatenate([counters, zero_lines]), centres)
+    positions = counters + placement.shift
+    diagnostics = list(_extra_line_notes(positions, placement.shape))
+    if is_siemens:
+        encoding, warnings = with_lost_oversampling(encoding, placement.shape, readout)
+        diagnostics += warnings
     geometry = Geometry.of(encoding, placement.shape, readout)
-    resolved, positions = geometry.resolved_lines(), counters + placement.shift
-    is_resolved = resolved[tuple(positions.T)]
+    resolved = geometry.resolved_lines()
+    is_resolved = among(positions, np.argwhere(resolved))
     if not is_resolved.any():
         raise VolumeError("no line lies within the reconstructed matrix")
 
@@ -76,7 +94,35 @@ def _matrix(
     sampling = Sampling(mask, find_support(mask, rectangle, support), variance_of_mean)
     has_shutter = not np.array_equal(sampling.support, rectangle)
     has_repeats = bool(repeats.max() > 1)
-    return _Matrix(placement.shift, geometry, is_resolved, has_repeats, sampling, has_shutter)
+    return _Matrix(
+        placement.shift,
+        geometry,
+        is_resolved,
+        has_repeats,
+        sampling,
+        has_shutter,
+        tuple(diagnostics),
+    )
+
+
+def _placed_acs(acs: AcsLines, matrix: _Matrix) -> AcsLines | None:
+    """Move an embedded ACS from counters to positions, and keep what lies within the matrix."""
+    lines = acs.lines.moved(matrix.shift)
+    is_inside = in_matrix(lines.positions, matrix.sampling.mask.shape)
+    return replace(acs, lines=lines.subset(is_inside)) if is_inside.any() else None
+
+
+def _placed_phase(added: AddedPhase, matrix: _Matrix) -> AddedPhase:
+    """Do the same for the record of the phase that each line was given."""
+    added = added._replace(positions=added.positions + matrix.shift)
+    is_inside = in_matrix(added.positions, matrix.sampling.mask.shape)
+    if is_inside.all():
+        return added
+    return added._replace(
+        positions=added.positions[is_inside],
+        reverse=added.reverse[is_inside],
+        phase=added.phase[is_inside],
+    )
 
 
 def _variances(records: Sequence[Line], readout: Readout) -> Reals:
@@ -125,6 +171,7 @@ def place_in_matrix(
     image_lines, variance = _image_lines(draft, acs)
     matrix = _matrix(
         encoding,
+        collected.header.is_siemens,
         support,
         readout,
         centres_of(collected.header, collected.head),
@@ -134,10 +181,8 @@ def place_in_matrix(
     )
     lines = image_lines.lines.moved(matrix.shift).subset(matrix.is_resolved)
     if acs and acs.kind == "embedded":
-        acs = replace(acs, lines=acs.lines.moved(matrix.shift))
-    added_phase = draft.added_phase
-    if added_phase:
-        added_phase = added_phase._replace(positions=added_phase.positions + matrix.shift)
+        acs = _placed_acs(acs, matrix)
+    added_phase = _placed_phase(draft.added_phase, matrix) if draft.added_phase else None
     echoes = sorted(
         {readout.used_part(echo) for echo in {line.echo for line in image_lines.records}}
     )
@@ -160,7 +205,7 @@ def place_in_matrix(
         tuple(_acquired_specimens(draft)),
     )
 
-    warnings, shape = [], matrix.sampling.mask.shape
+    warnings, shape = list(matrix.diagnostics), matrix.sampling.mask.shape
     if shape[0] == 1 and not encoding.is_2d:
         depth = encoding.encoded.matrix[0]
         text = f"the encoded z is {depth}, but the lines lie in one partition; taken as 2D"
