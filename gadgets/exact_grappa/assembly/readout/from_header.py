@@ -7,21 +7,23 @@ from dataclasses import replace
 
 import ismrmrd
 
-from exact_grappa.assembly.epi.timing import ramp_sampled_readout, timing_warnings
+from exact_grappa.assembly.epi.timing import ramp_sampled_readout, states_ramps, timing_warnings
 from exact_grappa.assembly.readout.echo import Echo, EchoGroup
 from exact_grappa.assembly.readout.readout import Readout, fft_length
-from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.assembly.readout.removed_oversampling import (
+    SAME_FOV,
+    is_flat_top_after_removal,
+    is_reduced_to,
+    length_after_removal,
+)
+from exact_grappa.common.diagnostics import Diagnostic, note, warning
 from exact_grappa.common.errors import quoted
 from exact_grappa.common.limits import MAX_SAMPLES, check_limit
 from exact_grappa.mrd.acquisition import dwell_of, is_oriented
 from exact_grappa.mrd.header import Encoding, ScanHeader
 
-_SHORTEST_HALVED = 8
-"""In a shorter readout, lines of half the encoded length are too likely to be chance."""
 _CENTRE_SLACK = 4
 """An echo that comes within so many samples of a multiple of the matrix is taken to fill it."""
-_SAME_FOV = 1.01
-"""Fields of view that differ by a smaller factor differ only by rounding."""
 
 
 def _with_unstated_oversampling(encoding: Encoding, echo: Echo) -> tuple[int, float]:
@@ -33,45 +35,44 @@ def _with_unstated_oversampling(encoding: Encoding, echo: Echo) -> tuple[int, fl
         samples = multiple
     else:
         samples = max(echo.samples, echo.span)
-    if fov < _SAME_FOV * encoding.recon.fov[2]:
+    if fov < SAME_FOV * encoding.recon.fov[2]:
         fov *= samples / encoded
     return samples, fov
 
 
 def _evenly_sampled_readout(
-    encoding: Encoding, echo: Echo, dwell: float
+    encoding: Encoding, head: ismrmrd.AcquisitionHeader, echo: Echo
 ) -> tuple[Readout, list[Diagnostic]]:
     encoded, fov = encoding.encoded.matrix[2], encoding.encoded.fov[2]
     size, recon_fov = encoding.recon.matrix[2], encoding.recon.fov[2]
     if echo.samples > encoded:
         encoded, fov = _with_unstated_oversampling(encoding, echo)
 
-    warnings = []
-    is_centred = echo.span <= echo.samples
-    if is_centred and encoded >= _SHORTEST_HALVED:
-        sizes = f"the lines have {echo.samples} samples, and the header's encoded x is {encoded}"
-        is_halved = abs(2 * echo.samples - encoded) <= 1
-        states_oversampling = encoded > size and (fov > _SAME_FOV * recon_fov or not fov)
-        if states_oversampling and (is_halved or echo.samples == size):
-            text = f"{sizes}; its readout oversampling is taken to be removed already"
-            warnings.append(warning("oversampling-removed", text))
-            encoded, fov = echo.samples, fov * echo.samples / encoded
-        elif is_halved:
-            text = (
-                f"{sizes}; they are padded with zeros. If readout oversampling was removed, "
-                "the image is stretched along x: correct the header's encodedSpace"
-            )
-            warnings.append(warning("readout-halved", text))
+    diagnostics = []
+    sizes = (
+        f"the lines have {head.number_of_samples} samples, and the header's encoded x is {encoded}"
+    )
+    reduced = length_after_removal(encoding, head, echo)
+    if reduced:
+        text = f"{sizes}; its readout oversampling is taken to be removed already"
+        diagnostics.append(note("oversampling-removed", text))
+        encoded, fov = max(reduced, echo.samples), fov * reduced / encoded
+    elif is_reduced_to(encoded // 2, encoded, head, echo):
+        text = (
+            f"{sizes}; they are padded with zeros. If readout oversampling was removed, "
+            "the image is stretched along x: correct the header's encodedSpace"
+        )
+        diagnostics.append(warning("readout-halved", text))
 
     check_limit("the length of the readout", encoded, MAX_SAMPLES)
     length = fft_length(encoded, fov, size, recon_fov, "x")
-    return Readout(encoded, fov, length, min(size, length), dwell), warnings
+    return Readout(encoded, fov, length, min(size, length), dwell_of(head)), diagnostics
 
 
 def scan_readout(
     header: ScanHeader, head: ismrmrd.AcquisitionHeader, first: EchoGroup
 ) -> tuple[Readout, list[Diagnostic]]:
-    """Return the readout of a scan, and warnings where its lines contradict its header.
+    """Return the readout of a scan, and a note or warning where its lines contradict its header.
 
     Args:
         header: The header of the scan.
@@ -79,9 +80,11 @@ def scan_readout(
         first: The group of lines that begins with that line.
     """
     encoding, warnings = header.encodings[0], list[Diagnostic]()
-    readout = ramp_sampled_readout(encoding, head, first) if header.is_epi else None
+    readout = None
+    if states_ramps(encoding) and not is_flat_top_after_removal(encoding, head):
+        readout = ramp_sampled_readout(encoding, head, first)
     if readout is None:
-        readout, warnings = _evenly_sampled_readout(encoding, first.echo, dwell_of(head))
+        readout, warnings = _evenly_sampled_readout(encoding, head, first.echo)
     oriented = is_oriented(head)
     readout = replace(
         readout,
