@@ -69,7 +69,9 @@ class _Pattern:
         is_subset = not (mask & ~theirs.mask).any()
         if not is_subset and their_name == "irregular":
             return False
-        own_name = pattern_name(Sampling.plain(mask, theirs.support | mask), self.acs)
+        # Shifted lattices share only their central lines, which may be too few to pass for an ACS.
+        acs = self.acs if is_subset else self.acs | (mask & theirs.mask)
+        own_name = pattern_name(Sampling.plain(mask, theirs.support | mask), acs)
         if own_name == "irregular" and their_name != "irregular":
             return True
         lacks_outer_lines = (lacking & ~find_centre(theirs.mask, theirs.support)).any()
@@ -112,6 +114,8 @@ class Coverage:
                 another volume has them.
         """
         mask, known = volume.sampling.mask, self._patterns
+        if volume.lines.is_blank and not known:
+            return []  # Its zeros may stand for skipped lines, so it is no measure for the others.
         if any(mask.size < pattern.sampling.mask.size for pattern in known):
             raise VolumeError("its lines lie in one partition")
         same = [pattern for pattern in known if np.array_equal(pattern.sampling.mask, mask)]

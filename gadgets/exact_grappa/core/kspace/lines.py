@@ -143,6 +143,11 @@ class Lines:
         """The number of channels."""
         return int(self.pieces[0].shape[2])
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether all samples are zero. The first plane settles it for any real lines."""
+        return not any(piece[0].any() or piece.any() for piece in self.pieces)
+
     def pieces_with_rows(self) -> Iterator[tuple[Complexes, slice]]:
         """Yield each piece, with the rows of `positions` that belong to its lines."""
         start = 0
