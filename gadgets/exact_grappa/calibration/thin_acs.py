@@ -37,7 +37,7 @@ def _lattice_steps(volume: Volume) -> tuple[int, int]:
     outer = support & ~central_lines(mask.shape, _AMPLE_LINES)
     if not mask[outer].any():
         outer = support
-    gaps = [np.diff(np.unique(indices)) for indices in np.nonzero(mask & outer)]
+    gaps = [np.diff(np.unique(along)).astype(float) for along in np.nonzero(mask & outer)]
     z, y = (float(np.median(along)) if len(along) else 1 for along in gaps)
     # CAIPIRINHA and random masks leave no row or column empty. Both axes share their acceleration.
     unexplained = 1 / (mask[outer].mean() * z * y)
@@ -89,6 +89,7 @@ def better_average(frames: list[Volume], must_be_whole: bool) -> AcsLines | None
 
     All their lines count, flagged or not. The arguments are those of `time_average`.
     """
+    frames = [frame for frame in frames if not frame.lines.is_blank]
     frames = [frame for frame in frames if kind_of(frame) == kind_of(frames[0])]
     average = time_average(frames, only_flagged=False, must_be_whole=must_be_whole)
     if average is None or is_thin(average, frames[0]) or _change_too_much(frames):
