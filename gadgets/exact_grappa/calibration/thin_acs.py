@@ -34,7 +34,8 @@ def _longest_run(mask: Bools) -> int:
 def _lattice_steps(volume: Volume) -> tuple[int, int]:
     """Return the usual distance between a volume's lines along z and y, away from its centre."""
     mask, support = volume.sampling.mask, volume.sampling.support
-    outer = support & ~central_lines(mask.shape, _AMPLE_LINES)
+    about_half = 2 * (max(mask.shape) // 4)
+    outer = support & ~central_lines(mask.shape, min(_AMPLE_LINES, about_half))
     if not mask[outer].any():
         outer = support
     gaps = [np.diff(np.unique(along)).astype(float) for along in np.nonzero(mask & outer)]
