@@ -14,13 +14,13 @@ from exact_grappa.api.acquired import lines_with_samples, nonzero_samples
 from exact_grappa.api.array_axes import ArrayAxes, numeric_array
 from exact_grappa.api.axis_order import (
     check_coil_axis,
-    has_gaps,
     is_phase_encoded_twice,
     kspace_doubts,
 )
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools
+from exact_grappa.core.kspace.array_signs import has_gaps
 
 
 class Arranged(NamedTuple):
@@ -58,7 +58,7 @@ def arranged(kspace: ArrayLike, mask: ArrayLike | None, coil_axis: int, report: 
         check_coil_axis(given, layout)
     samples = layout.kspace(given, "kspace")
     for doubt in kspace_doubts(given, layout):
-        report(warning("axis-order-doubtful", doubt))
+        report(doubt)
 
     present = nonzero_samples(samples)
     marked = None if mask is None else layout.mask(mask, samples.shape, "mask")

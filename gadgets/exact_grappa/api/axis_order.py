@@ -14,22 +14,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.api.array_axes import ArrayAxes
+from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_COILS
-from exact_grappa.core.arrays import Bools, Reals, centred
+from exact_grappa.core.arrays import Bools, Complexes, Reals, centred
+from exact_grappa.core.kspace.array_signs import (
+    PEAK_RATIO,
+    SHORTEST_AXIS,
+    find_signs,
+    has_gaps,
+    is_transformed,
+    relative_energy,
+)
 
 _CENTRAL_WIDTH = 16
 """The energy along one axis is summed over this many central positions of each other axis. They
 hold most of the signal, and reading no more keeps the checks quick on a large array."""
 
-_SHORTEST_AXIS = 8
-"""An axis with fewer positions is too short to show a peak."""
-
 _LONG_AXIS = 16
 """From this size on, where an axis has its peak is evidence. A few coils may have one by chance."""
-
-_PEAK_RATIO = 10
-"""The least ratio between the centre of k-space and a typical position."""
 
 _CENTRAL_ENERGY_SHARE = 0.8
 """The least share of its energy that an axis of k-space has in its central quarter."""
@@ -37,9 +40,6 @@ _CENTRAL_ENERGY_SHARE = 0.8
 _PARTITION_PEAK_RATIO = 2
 """The least ratio of energy between the central partition of a 3D scan and the median one. It is
 low, so that only a level stack of 2D slices falls below it."""
-
-_MOST_GAPS = 0.05
-"""The share of a readout that may be zero by chance, or because spikes were blanked."""
 
 
 def check_coil_axis(kspace: NDArray[Any], layout: ArrayAxes) -> None:
@@ -61,7 +61,9 @@ def check_coil_axis(kspace: NDArray[Any], layout: ArrayAxes) -> None:
         return
     too_many_coils = shape[stated_axis] > MAX_COILS
     stated_axis_is_kspace = shape[stated_axis] >= _LONG_AXIS and _is_kspace(energies[stated_axis])
-    coils_are_last = other_axis == last_axis and _last_axis_is_no_readout(energies, stated_axis)
+    coils_are_last = other_axis == last_axis and _last_axis_is_no_readout(
+        kspace, energies, stated_axis
+    )
     if too_many_coils or stated_axis_is_kspace or coils_are_last:
         raise ExactGrappaError(
             f"kspace has shape {shape}, and is taken as {layout}, but axis {stated_axis} does not "
@@ -70,32 +72,28 @@ def check_coil_axis(kspace: NDArray[Any], layout: ArrayAxes) -> None:
         )
 
 
-def kspace_doubts(kspace: NDArray[Any], layout: ArrayAxes) -> Iterator[str]:
-    """Yield a warning's text for each way in which the caller's array is unlike centred k-space."""
-    unshifted_axes = _axes_with_peak_at_an_end(kspace, layout)
-    if unshifted_axes:
-        listed = " and ".join(str(axis) for axis in unshifted_axes)
-        yield (
-            f"kspace is strongest at the ends of axis {listed}; its centre must be at "
-            "size // 2, where np.fft.fftshift puts it"
+def kspace_doubts(kspace: NDArray[Any], layout: ArrayAxes) -> Iterator[Diagnostic]:
+    """Yield a warning for each way in which the caller's array is unlike centred k-space."""
+
+    def listed(names: str) -> str:
+        return " and ".join(str(layout.axes.index(name)) for name in names)
+
+    signs = find_signs(layout.to_core(kspace))
+    is_stack = _looks_like_2d_slices(kspace, layout) and "z" not in signs.unshifted
+    if signs.unshifted:
+        yield warning(
+            "axis-order-doubtful",
+            f"kspace is strongest at the ends of axis {listed(signs.unshifted)}; its centre must "
+            "be at size // 2, where np.fft.fftshift puts it",
         )
-    if _looks_like_2d_slices(kspace, layout):
-        yield (
-            f"kspace is taken as {layout}, but has no peak at the centre of axis "
-            f"{layout.axes.index('z')}; if it holds several slices, fit each on its own"
+    if is_stack:
+        yield warning(
+            "axis-order-doubtful",
+            f"kspace is taken as {layout}, but has no peak at the centre of axis {listed('z')}; "
+            "if it holds several slices, fit each on its own",
         )
-
-
-def has_gaps(present: Bools) -> bool:
-    """Say whether the last axis is undersampled, given a mask of the samples that exist.
-
-    Only gaps between samples count. Missing ends are an asymmetric echo, and no gap.
-    """
-    lines = present[present.any(axis=-1)]
-    leading_zeros = lines.argmax(axis=1)
-    trailing_zeros = lines[:, ::-1].argmax(axis=1)
-    spans = lines.shape[1] - leading_zeros - trailing_zeros
-    return bool(lines.sum() < (1 - _MOST_GAPS) * spans.sum())
+    elif signs.transformed:
+        yield warning("array-not-kspace", f"kspace {signs.describe_transformed(listed)}")
 
 
 def is_phase_encoded_twice(present: Bools) -> bool:
@@ -103,28 +101,30 @@ def is_phase_encoded_twice(present: Bools) -> bool:
     return len(present) == 1 and has_gaps(present) and has_gaps(present[0].T)
 
 
-def _energy_along(kspace: NDArray[Any], axis: int) -> Reals:
-    """Return the relative energy at each position of one axis, near the middle of the others."""
+def _central_lines(kspace: NDArray[Any], axis: int) -> Complexes:
+    """Return the lines along one axis that pass near the middle of the others, (line, position)."""
     central = [
         slice(max(0, (size - _CENTRAL_WIDTH) // 2), (size + _CENTRAL_WIDTH) // 2)
         for size in kspace.shape
     ]
     central[axis] = slice(None)
-    values = np.moveaxis(kspace[tuple(central)], axis, 0).astype(complex)
-    magnitudes = abs(np.where(np.isfinite(values), values, 0)).reshape(len(values), -1)
-    if magnitudes.any():
-        magnitudes /= magnitudes.max()  # The squares must not overflow.
-    return (magnitudes**2).sum(axis=1)
+    lines = np.moveaxis(kspace[tuple(central)], axis, -1).astype(complex)
+    return lines.reshape(-1, kspace.shape[axis])
+
+
+def _energy_along(kspace: NDArray[Any], axis: int) -> Reals:
+    """Return the relative energy at each position of one axis, near the middle of the others."""
+    return relative_energy(_central_lines(kspace, axis))
 
 
 def _is_kspace(energy: Reals) -> bool:
     """Say whether the energy along an axis has the sharp central peak of k-space."""
     size = len(energy)
-    if size < _SHORTEST_AXIS or not energy.any():
+    if size < SHORTEST_AXIS or not energy.any():
         return False
     central_quarter = abs(centred(size)) <= size / 8
     is_concentrated = energy[central_quarter].sum() > _CENTRAL_ENERGY_SHARE * energy.sum()
-    is_peaked = energy.max() > _PEAK_RATIO * np.median(energy[energy > 0])
+    is_peaked = energy.max() > PEAK_RATIO * np.median(energy[energy > 0])
     return bool(is_concentrated and is_peaked)
 
 
@@ -138,29 +138,17 @@ def _other_coil_axis(energies: list[Reals], stated_axis: int) -> int | None:
     return None
 
 
-def _last_axis_is_no_readout(energies: list[Reals], stated_axis: int) -> bool:
+def _last_axis_is_no_readout(kspace: NDArray[Any], energies: list[Reals], stated_axis: int) -> bool:
     """Say whether the last axis is too short for a readout, or is level behind two k-space axes."""
     *_, third_last, second_last, last = energies
     # A readout is seldom under a quarter as long as both the phase-encoded axis and the coils. The
     # margin exempts small arrays, whose proportions say little.
     is_short = min(len(energies[stated_axis]), len(second_last)) >= 4 * len(last) + 16
-    is_level = last.max() < _PEAK_RATIO * np.median(last)
-    return bool(is_short or (is_level and _is_kspace(third_last) and _is_kspace(second_last)))
-
-
-def _axes_with_peak_at_an_end(kspace: NDArray[Any], layout: ArrayAxes) -> list[int]:
-    """Return the caller's axes that seem to lack an `fftshift`, judging by the first coil."""
-    magnitude = abs(layout.to_core(kspace)[0])
-    peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
-    axes = [
-        layout.axes.index(name)
-        for name, index, size in zip("zyx", peak, magnitude.shape, strict=True)
-        if size >= _LONG_AXIS and min(index, size - index) <= size // 16
-    ]
-    if not axes or not 0 < magnitude[peak] < np.inf:
-        return []
-    typical = magnitude.mean(where=magnitude > 0, dtype=float)
-    return axes if magnitude[peak] > _PEAK_RATIO * typical else []
+    is_level = last.max() < PEAK_RATIO * np.median(last)
+    follows_kspace = is_level and _is_kspace(third_last) and _is_kspace(second_last)
+    # A readout in hybrid space is level too, and `kspace_doubts` names that.
+    is_hybrid = len(last) >= _LONG_AXIS and is_transformed(_central_lines(kspace, kspace.ndim - 1))
+    return bool(is_short or (follows_kspace and not is_hybrid))
 
 
 def _looks_like_2d_slices(kspace: NDArray[Any], layout: ArrayAxes) -> bool:

@@ -20,6 +20,7 @@ from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import check_matrix
 from exact_grappa.mrd.header_diagnostics import read_diagnostics
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
+from exact_grappa.mrd.stored_zeros import ZeroLines, read_zero_lines
 
 HEADER_LABEL = "the ISMRMRD header"
 """What error messages call the document."""
@@ -123,6 +124,7 @@ class ScanHeader:
         measurement_id: The ID by which other measurements refer to this one.
         noise_ids: The IDs of the measurements that this one takes its noise from.
         diagnostics: What the reader of another format had to say about the scan.
+        zero_lines: What lines of zeros mean, if the scan was made from an array.
     """
 
     xml: bytes
@@ -133,6 +135,7 @@ class ScanHeader:
     measurement_id: str
     noise_ids: tuple[str, ...]
     diagnostics: tuple[Diagnostic, ...] = ()
+    zero_lines: ZeroLines | None = None
 
     @property
     def is_epi(self) -> bool:
@@ -178,6 +181,7 @@ def parse_header(raw: bytes) -> ScanHeader:
             if is_noise_dependency(dependency)
         ),
         diagnostics=read_diagnostics(root),
+        zero_lines=read_zero_lines(root),
     )
 
 

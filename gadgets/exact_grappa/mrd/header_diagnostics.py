@@ -8,9 +8,10 @@ so every host reports it.
 import logging
 import re
 from collections.abc import Iterable
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
 
 from exact_grappa.common.diagnostics import Diagnostic
+from exact_grappa.mrd.user_parameters import add_user_string, user_strings
 
 _LEVELS = {"Warning": logging.WARNING, "Note": logging.INFO}
 _NAME = re.compile(r"ExactGrappa_(Warning|Note):([a-z0-9-]{1,60})")
@@ -23,23 +24,15 @@ _LONGEST_TEXT = 1000
 def add_diagnostics(root: Element, diagnostics: Iterable[Diagnostic]) -> None:
     """Add diagnostics to the root element of a header, where the ISMRMRD schema has room."""
     for diagnostic in diagnostics:
-        parameter = Element("userParameterString")
         level = "Warning" if diagnostic.is_warning else "Note"
-        SubElement(parameter, "name").text = f"ExactGrappa_{level}:{diagnostic.code}"
-        SubElement(parameter, "value").text = _one_line(str(diagnostic))
-        section = root.find("userParameters")
-        if section is None:
-            section = Element("userParameters")
-            _insert_before(root, "waveformInformation", section)
-        _insert_before(section, "userParameterBase64", parameter)
+        add_user_string(root, f"ExactGrappa_{level}:{diagnostic.code}", _one_line(str(diagnostic)))
 
 
 def read_diagnostics(root: Element) -> tuple[Diagnostic, ...]:
     """Return the diagnostics that the root element of a header carries."""
     diagnostics = []
-    for parameter in root.findall("userParameters/userParameterString"):
-        name = _NAME.fullmatch(parameter.findtext("name", "").strip())
-        text = _one_line(parameter.findtext("value", ""))
+    for full_name, value in user_strings(root):
+        name, text = _NAME.fullmatch(full_name), _one_line(value)
         if name and text:
             diagnostics.append(Diagnostic(name[2], text, _LEVELS[name[1]]))
     return tuple(diagnostics[:_MOST_DIAGNOSTICS])
@@ -48,9 +41,3 @@ def read_diagnostics(root: Element) -> tuple[Diagnostic, ...]:
 def _one_line(text: str) -> str:
     printable = "".join(letter if letter.isprintable() else " " for letter in text[:_LONGEST_TEXT])
     return " ".join(printable.split())
-
-
-def _insert_before(parent: Element, tag: str, child: Element) -> None:
-    """Put a child before the first one with this tag, or else last."""
-    tags = [existing.tag for existing in parent]
-    parent.insert(tags.index(tag) if tag in tags else len(tags), child)

@@ -125,7 +125,7 @@ def _model(
 ) -> tuple[Model, Weights, tuple[Diagnostic, ...]]:
     prepared = calibration.prepared
     weights = prepared.weights(kspace.sampling, settings)
-    model = calibration.model(weights, kspace.sampling, noise)
+    model = calibration.model(weights, weights.layout.covered(kspace.sampling), noise)
     if prepared.is_multiband:
         share = leakage(model, prepared.blocks, prepared.blips, calibration.acs.member)
         model = replace(model, leakage=share)

@@ -128,7 +128,7 @@ class PreparedAcs:
         links, warnings = fit_links(
             layout, self.blocks, self.blips.slope, self.prewhitening, regularization
         )
-        if sampling.acceleration * len(self.blocks) > channels:
+        if layout.covered(sampling).acceleration * len(self.blocks) > channels:
             text = f"the acceleration exceeds the {channels} channels; expect aliasing"
             warnings += (warning("acceleration-exceeds-channels", text),)
         typical = regularization.typical(lines_to_write(sampling, self.is_multiband))

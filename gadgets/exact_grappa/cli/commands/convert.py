@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from exact_grappa.cli.files import check_suffix
 from exact_grappa.cli.options import Force
-from exact_grappa.cli.terminal import progress_bars
+from exact_grappa.cli.terminal import progress_bars, report
 
 _MESSAGES_PER_UPDATE = 256
 """How often the progress bar moves. Moving it for every line would slow the copy."""
@@ -35,11 +35,22 @@ def command(
         ),
     ] = None,
     variable: Annotated[
-        str | None, Option(metavar="NAME", help="The array, in a file that has several.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The array, in a file that has several, or a struct's field: data.kspace.",
+        ),
     ] = None,
     noise: Annotated[
         Path | None,
         Option(metavar="FILE", help="A noise measurement or array, to store in the scan."),
+    ] = None,
+    acs: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="An array of separate calibration lines, with the axes of the k-space.",
+        ),
     ] = None,
     force: Force = False,
 ) -> None:
@@ -54,8 +65,8 @@ def command(
     check_suffix(output, ".h5")
     data_lines = noise_lines = coils = 0
     with (
-        atomic_output(output, force, [source, noise]) as partial,
-        open_converted(source, axes, variable, noise) as scan,
+        atomic_output(output, force, [source, noise, acs]) as partial,
+        open_converted(source, axes, variable, noise, acs) as scan,
         scan_writer(partial, scan.header.xml) as append,
         progress_bars() as bars,
     ):
@@ -70,6 +81,8 @@ def command(
             if bars and scan.count and (done % _MESSAGES_PER_UPDATE == 0 or done == scan.count):
                 bars("converting", done, scan.count)
 
+    for diagnostic in scan.header.diagnostics:
+        report(diagnostic)
     contents = f"{coils} coils, {data_lines} lines, {noise_lines} noise lines"
     if scan.header.encodings:
         z, y, x = scan.header.encodings[0].encoded.matrix

@@ -1,13 +1,14 @@
 """Open any input for the command `convert`, which then writes it as an ISMRMRD file.
 
 This goes beyond `open_scan` in two ways. It reads bare NumPy, MATLAB and HDF5 arrays, whose axes
-the user names. And it can put a separate noise measurement into the scan, so that the converted
-file stands alone.
+the user names. And it can put a separate noise measurement and separate calibration lines into the
+scan, so that the converted file stands alone.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import TypeAlias
@@ -15,17 +16,21 @@ from typing import TypeAlias
 import ismrmrd
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
-from exact_grappa.formats.raw.arrays.array_scan import AXES, read_array, read_noise_array
+from exact_grappa.formats.raw.arrays.array_scan import read_array, read_noise_array
 from exact_grappa.formats.raw.arrays.bare_arrays import variables_in
+from exact_grappa.formats.raw.arrays.cfl import open_cfl
+from exact_grappa.formats.raw.arrays.stored_array import AXES, VOLUME_AXES, StoredArray
 from exact_grappa.formats.raw.arrays.variable_choice import (
+    axes_advice,
     choose_variable,
     parse_axes,
     stored_array,
+    usual_name,
 )
 from exact_grappa.formats.raw.borrowed_noise import noise_lines_for
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.header_xml import header_xml, sections_without_noise
-from exact_grappa.formats.raw.scan_file import open_scan
+from exact_grappa.formats.raw.scan_file import is_cfl, open_scan
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.acquisition import is_oriented
 from exact_grappa.mrd.header import parse_header
@@ -33,13 +38,19 @@ from exact_grappa.mrd.prescan import Prescan
 
 _MOST_OPENING_MESSAGES = 4096
 """How far to look for the first imaging line. The messages before it are held in memory."""
+_ACS_NAMES = ("acs", "calib", "calibration", "calibration_data", "ref", "refscan")
+"""The usual names of calibration lines, by which they are found among several arrays."""
 
 _LineOrWaveform: TypeAlias = ismrmrd.Acquisition | ismrmrd.Waveform
 
 
 @contextmanager
 def open_converted(
-    path: Path, axes: str | None = None, variable: str | None = None, noise: Path | None = None
+    path: Path,
+    axes: str | None = None,
+    variable: str | None = None,
+    noise: Path | None = None,
+    acs: Path | None = None,
 ) -> Iterator[Scan]:
     """Open any input, as the scan that its ISMRMRD file will hold.
 
@@ -48,9 +59,10 @@ def open_converted(
         axes: The axes of a bare array in their stored order, such as "coil,y,x".
         variable: The name of the k-space, in a file of several arrays.
         noise: A noise measurement in any format, which replaces the scan's own noise lines.
+        acs: A .cfl or a bare array of calibration lines, for k-space that is an array too.
     """
     axis_names = () if axes is None else parse_axes(axes)
-    with _open_scan_or_array(path, axis_names, variable) as scan:
+    with _open_scan_or_array(path, axis_names, variable, acs) as scan:
         if noise is not None:
             scan = _with_noise(scan, noise, axis_names)
         if scan.header.noise_ids != parse_header(scan.header.xml).noise_ids:
@@ -61,24 +73,63 @@ def open_converted(
 
 
 @contextmanager
-def _open_scan_or_array(path: Path, axes: tuple[str, ...], name: str | None) -> Iterator[Scan]:
+def _open_scan_or_array(
+    path: Path, axes: tuple[str, ...], name: str | None, acs_path: Path | None
+) -> Iterator[Scan]:
     variables = variables_in(path)
     if variables is None:
-        with open_scan(path) as scan:
-            if axes or name is not None:
-                raise UsageError(
-                    f"{quoted(path, 300)} states its own axes; --axes and --variable are for bare "
-                    "arrays"
-                )
+        with _open_scan_with_acs(path, axes, name, acs_path) as scan:
             yield scan
         return
     kspace = choose_variable(path, variables, name, rank=len(axes))
     if not axes:
+        raise _axes_needed(path, kspace.shape)
+    acs = None if acs_path is None else _open_acs(acs_path, axes)
+    yield read_array(stored_array(path, kspace, axes), partial(axes_advice, axes), acs)
+
+
+@contextmanager
+def _open_scan_with_acs(
+    path: Path, axes: tuple[str, ...], name: str | None, acs_path: Path | None
+) -> Iterator[Scan]:
+    """Open a file that states its own axes. `axes` can then only be those of a bare ACS."""
+    acs = None if acs_path is None else _open_acs(acs_path, axes)
+    with open_scan(path, acs=acs) as scan:
+        axes_are_used = acs_path is not None and not is_cfl(acs_path)
+        if (axes and not axes_are_used) or name is not None:
+            raise UsageError(
+                f"{quoted(path, 300)} states its own axes; --axes and --variable are for bare "
+                "arrays"
+            )
+        yield scan
+
+
+def _axes_needed(path: Path, shape: tuple[int, ...]) -> UsageError:
+    return UsageError(
+        f"the array in {quoted(path, 300)} has the shape {quoted(shape)}; name its axes in that "
+        f"order, such as --axes coil,y,x, from {', '.join(AXES)}. x is the readout"
+    )
+
+
+def _open_acs(path: Path, axes: tuple[str, ...]) -> StoredArray:
+    """Open calibration lines. They have the k-space's axes, or lack those that count its frames."""
+    if is_cfl(path):
+        return open_cfl(path)
+    path.stat()  # A missing file is reported as such.
+    variables = variables_in(path)
+    if variables is None:
+        raise UsageError(f"--acs is {quoted(path, 300)}; it must be a bare array or a .cfl")
+    try:
+        acs = choose_variable(path, variables, usual_name(variables, _ACS_NAMES))
+    except UsageError as error:
         raise UsageError(
-            f"the array in {quoted(path, 300)} has the shape {quoted(kspace.shape)}; name its axes "
-            f"in that order, such as --axes coil,y,x, from {', '.join(AXES)}. x is the readout"
-        )
-    yield read_array(stored_array(path, kspace, axes))
+            f"--acs: {quoted(path, 300)} holds several complex arrays; name one of them acs, or "
+            "keep it in a file of its own"
+        ) from error
+    if not axes:
+        raise _axes_needed(path, acs.shape)
+    of_one_frame = tuple(axis for axis in axes if axis in (*VOLUME_AXES, "slice"))
+    return stored_array(path, acs, of_one_frame if len(acs.shape) == len(of_one_frame) else axes)
 
 
 def _with_noise(scan: Scan, noise_path: Path, kspace_axes: tuple[str, ...]) -> Scan:
@@ -117,7 +168,7 @@ def _read_noise(path: Path, kspace_axes: tuple[str, ...], coils: int) -> Prescan
     if variables is None:
         with open_scan(path, as_noise=True) as scan:
             return Prescan.read(scan.header, scan.messages)
-    samples = choose_variable(path, variables, "noise" if "noise" in variables else None)
+    samples = choose_variable(path, variables, usual_name(variables, ("noise",)))
     axes = _noise_axes(samples.shape, kspace_axes, coils)
     scan = read_noise_array(stored_array(path, samples, axes))
     return Prescan.read(scan.header, scan.messages)

@@ -13,6 +13,8 @@ from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.mrd.header import HEADER_LABEL, Limit, Space, is_noise_dependency
 from exact_grappa.mrd.header_diagnostics import add_diagnostics
 from exact_grappa.mrd.safe_xml import parse_xml
+from exact_grappa.mrd.stored_zeros import ZERO_LINES_PARAMETER, ZeroLines
+from exact_grappa.mrd.user_parameters import add_user_string
 
 VOLUME_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 """The counters that tell a scan's volumes and their averages apart, in the schema's order."""
@@ -64,6 +66,13 @@ def with_diagnostics(xml: bytes, diagnostics: Sequence[Diagnostic]) -> bytes:
         return xml
     root = _root(xml)
     add_diagnostics(root, diagnostics)
+    return header_xml(root)
+
+
+def with_zero_lines(xml: bytes, meaning: ZeroLines) -> bytes:
+    """Return a header that also states what lines of zeros mean. `xml` is as above."""
+    root = _root(xml)
+    add_user_string(root, ZERO_LINES_PARAMETER, meaning.value)
     return header_xml(root)
 
 

@@ -19,10 +19,11 @@ from pathlib import Path
 
 import h5py
 
-from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.formats.raw.arrays.array_scan import read_array, read_noise_array
-from exact_grappa.formats.raw.arrays.cfl import open_cfl
+from exact_grappa.formats.raw.arrays.cfl import open_cfl, transpose_advice, with_images_apart
 from exact_grappa.formats.raw.arrays.fastmri import is_fastmri, read_fastmri
+from exact_grappa.formats.raw.arrays.stored_array import StoredArray
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.foreign import is_siemens_dat, members_of, refuse_foreign
 from exact_grappa.formats.raw.ismrmrd.scan import read_hdf5, reading_hdf5
@@ -37,7 +38,7 @@ _UNKNOWN_PIPE = "is not a whole ISMRMRD stream; an HDF5 file must be given by it
 
 
 @contextmanager
-def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
+def open_scan(path: Path, as_noise: bool = False, acs: StoredArray | None = None) -> Iterator[Scan]:
     """Open a raw scan. Its lines can be read until the `with` block ends.
 
     Args:
@@ -45,10 +46,16 @@ def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
         as_noise: Whether the file is wanted as a noise measurement. An array has no flags, so all
             its samples are then noise. A Siemens file then gives only its noise lines. An ISMRMRD
             scan is read as usual.
+        acs: Separate calibration lines for a BART or fastMRI file. Other formats refuse them.
 
     Raises:
         ExactGrappaError: The file is damaged, or has a format that is not read.
     """
+    if acs and not _is_array_file(path):
+        raise UsageError(
+            f"--acs is for k-space in a bare array, a .cfl or a fastMRI file, and "
+            f"{quoted(path, 300)} is none of these"
+        )
     # Streams are unbuffered: a thread stalled in a buffered read holds a lock that exiting needs.
     if path == STANDARD_INPUT:
         unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
@@ -62,9 +69,9 @@ def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
             with reading_hdf5(path):
                 file = h5py.File(path, "r", locking=False)
             with file:
-                yield _read_any_hdf5(path, file, as_noise)
-        elif _is_cfl(path):
-            yield _read_cfl(path, as_noise)
+                yield _read_any_hdf5(path, file, as_noise, acs)
+        elif is_cfl(path):
+            yield _read_cfl(path, as_noise, acs)
         elif is_siemens_dat(path):
             # Imported late, so that no other format waits for twixtools.
             from exact_grappa.formats.raw.siemens.scan import read_dat
@@ -74,13 +81,13 @@ def open_scan(path: Path, as_noise: bool = False) -> Iterator[Scan]:
             yield read_stream(stream, label, _UNKNOWN_FILE, path.name)
 
 
-def _read_any_hdf5(path: Path, file: h5py.File, as_noise: bool) -> Scan:
+def _read_any_hdf5(path: Path, file: h5py.File, as_noise: bool, acs: StoredArray | None) -> Scan:
     scan = read_hdf5(path, file)
     if scan is not None:
         return scan
     with reading_hdf5(path):
         if is_fastmri(file):
-            return read_fastmri(path, file, as_noise)
+            return read_fastmri(path, file, as_noise, acs)
         refuse_foreign(quoted(path, 300), file_name=path.name, members=members_of(file))
     raise ExactGrappaError(
         f"{quoted(path, 300)} is not an ISMRMRD raw scan: no group in it has both an XML header "
@@ -88,16 +95,24 @@ def _read_any_hdf5(path: Path, file: h5py.File, as_noise: bool) -> Scan:
     )
 
 
-def _is_cfl(path: Path) -> bool:
+def is_cfl(path: Path) -> bool:
+    """Say whether a path names a file of BART's, which only its ending shows."""
     return path.suffix.lower() == ".cfl"
 
 
-def _read_cfl(path: Path, as_noise: bool) -> Scan:
+def _is_array_file(path: Path) -> bool:
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return is_cfl(path)
+    with reading_hdf5(path), h5py.File(path, "r", locking=False) as file:
+        return is_fastmri(file)
+
+
+def _read_cfl(path: Path, as_noise: bool, acs: StoredArray | None) -> Scan:
     array = open_cfl(path)
     is_one_line = array.size("z") == array.size("y") == 1  # That cannot be k-space.
     if as_noise or is_one_line:
         return read_noise_array(array)
-    return read_array(array)
+    return read_array(with_images_apart(array), transpose_advice, acs)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -105,6 +120,6 @@ def files_of(path: Path) -> list[Path]:
     if path == STANDARD_INPUT:
         with suppress(OSError):  # The shell may have connected standard input to a file.
             return [Path(f"/dev/fd/{sys.stdin.fileno()}")]
-    if _is_cfl(path):
+    if is_cfl(path):
         return [path, path.with_suffix(".hdr")]
     return [path]

@@ -7,7 +7,6 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes
 from exact_grappa.formats.raw.arrays.cfl import open_cfl
-from exact_grappa.formats.raw.header_xml import VOLUME_COUNTERS
 
 _LEAST_LINES = 32
 """Along y and along z. The ACS takes up to 24 lines of each, and some must be left to skip."""
@@ -31,7 +30,7 @@ def read_full_kspace(path: Path) -> Complexes:
 
     z, y, x = stored.matrix
     coils = stored.size("coil")
-    has_several_volumes = any(stored.size(counter) > 1 for counter in VOLUME_COUNTERS)
+    has_several_volumes = stored.volume_count > 1
     if has_several_volumes or coils < 2 or min(y, z) < _LEAST_LINES:
         actual_size = f"{x} x {y} x {z} x {coils}"
         if has_several_volumes:
@@ -42,7 +41,7 @@ def read_full_kspace(path: Path) -> Complexes:
         )
 
     # The file gives one kz partition at a time, as (y, coil, x).
-    kspace = np.stack([samples.swapaxes(0, 1) for _, samples in stored.planes()], axis=1)
+    kspace = np.stack([samples.swapaxes(0, 1) for samples in stored.planes({})], axis=1)
     is_empty_line = ~kspace.any(axis=(0, 3))
     empty_share = is_empty_line.mean()
     if empty_share > _MOST_EMPTY_SHARE:

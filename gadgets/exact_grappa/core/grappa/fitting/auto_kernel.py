@@ -28,7 +28,8 @@ from exact_grappa.core.grappa.fitting.neighbourhoods import (
     present_sources,
     source_offsets,
 )
-from exact_grappa.core.kspace.sampling import Sampling, neighbours_in, window_offsets
+from exact_grappa.core.grappa.fitting.outer_gaps import are_outer_gaps
+from exact_grappa.core.kspace.sampling import Sampling, convex_hull, neighbours_in, window_offsets
 
 _SOURCES_BEYOND_BUDGET = 8
 """A line may have this many sources however many coils there are. They fill a 3 x 3 window."""
@@ -70,8 +71,9 @@ def auto_layout(
         neighbourhoods = group_by_sources(targets[has_source], fewer, offsets)
 
     warnings: list[Diagnostic] = []
+    uncovered = None
     if not has_source.all():
-        widened, warnings = _widened(sampling.mask, targets[~has_source], acs)
+        widened, warnings, uncovered = _widened(sampling.mask, targets[~has_source], acs)
         neighbourhoods += widened
 
     placements_per_source = unknowns_per_source / planes
@@ -79,7 +81,7 @@ def auto_layout(
         Neighbourhood(_determined_sources(group.offsets, acs, placements_per_source), group.targets)
         for group in neighbourhoods
     ]
-    return KernelLayout(window.kernel_size, _merged(determined), tuple(warnings))
+    return KernelLayout(window.kernel_size, _merged(determined), tuple(warnings), uncovered)
 
 
 def _occurring_in(acs: Bools, offsets: Ints) -> Ints:
@@ -124,12 +126,18 @@ def _merged(neighbourhoods: list[Neighbourhood]) -> list[Neighbourhood]:
 
 def _widened(
     mask: Bools, targets: Ints, acs: Bools
-) -> tuple[list[Neighbourhood], list[Diagnostic]]:
-    """Give targets whose window is empty their nearest sources beyond it. Also return warnings."""
+) -> tuple[list[Neighbourhood], list[Diagnostic], Ints | None]:
+    """Give targets whose window is empty their nearest sources beyond it.
+
+    Returns:
+        Their neighbourhoods, warnings, and any targets that leave the support. If some are out of
+        every kernel's reach, all that stay zero leave it.
+    """
     offsets = _occurring_in(acs, window_offsets(REACH, REACH))
     present = present_sources(mask, targets, offsets)
     in_reach = present.any(axis=1)
-    if not in_reach.all():
+    reach = int(abs(offsets).max(initial=0))
+    if not in_reach.all() and not are_outer_gaps(mask, targets[~in_reach], reach):
         raise _gap_error(mask, targets[~in_reach], acs)
 
     distance = abs(offsets).max(axis=1)
@@ -141,18 +149,28 @@ def _widened(
     present = _nearest(present, _WIDENED_SOURCES)
     has_source = present.any(axis=1)
 
-    warnings = []
+    warnings, uncovered = [], None
+    if not in_reach.all():
+        uncovered = targets[~has_source]
+        gap = gap[has_source]
     far_lines = np.count_nonzero(gap >= _FAR_GAP)
     if far_lines:
         text = f"{far_lines} lines are {_FAR_GAP} or more from any acquired line; expect artefacts"
         warnings.append(warning("lines-far-from-sources", text))
-    if not has_source.all():
+    if uncovered is not None:
+        text = (
+            f"{len(uncovered)} missing lines lie in gaps that no kernel reaches; they stay zero, "
+            "which blurs the image, and they do not count in the acceleration or the g-factor"
+        )
+        warnings.append(warning("lines-out-of-reach", text))
+    elif not has_source.all():
         text = (
             f"{(~has_source).sum()} missing lines stay zero: the calibration region, "
             f"{describe_acs(acs)}, is too small to fit a kernel that reaches them"
         )
         warnings.append(warning("lines-stay-zero", text))
-    return group_by_sources(targets[has_source], present[has_source], offsets), warnings
+    neighbourhoods = group_by_sources(targets[has_source], present[has_source], offsets)
+    return neighbourhoods, warnings, uncovered
 
 
 def _gap_error(mask: Bools, stranded: Ints, acs: Bools) -> ExactGrappaError:
@@ -163,9 +181,15 @@ def _gap_error(mask: Bools, stranded: Ints, acs: Bools) -> ExactGrappaError:
             f"the calibration region, {describe_acs(acs)}, is too small: no kernel that "
             f"reaches {len(stranded)} of the missing lines fits in it; acquire a larger region"
         )
-    z, y = stranded[~reachable][0]
-    return ExactGrappaError(
-        f"no kernel can bridge this undersampling: {(~reachable).sum()} missing lines, the first "
-        f"at y={y}, z={z}, are more than {REACH} from any acquired line. Was the scan cut short? "
-        "To reconstruct only the part that was covered, set support=ellipse"
+    too_far = stranded[~reachable]
+    z, y = too_far[0]
+    text = (
+        f"no kernel can bridge this undersampling: {len(too_far)} missing lines, the first at "
+        f"y={y}, z={z}, are more than {REACH} from any acquired line"
     )
+    if not convex_hull(mask)[tuple(too_far.T)].any():
+        text += (
+            ". They lie beyond the outermost acquired lines, as in a scan that was cut short. To "
+            "reconstruct only the part that was covered, set support=ellipse"
+        )
+    return ExactGrappaError(text)

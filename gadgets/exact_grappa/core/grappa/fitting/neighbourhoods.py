@@ -8,7 +8,7 @@ Lines are collapsed if they hold the sum of several simultaneous slices. Acquire
 targets too, since they must be rewritten to hold only one slice.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,16 +42,26 @@ class KernelLayout:
         kernel_size: The window along (x, y, z). `kernel=auto` may reach further for single lines.
         neighbourhoods: No target is in more than one. A target that is in none stays zero.
         warnings: Warnings of lines that stay zero, or are far from their sources.
+        uncovered: The (z, y) of the lines that stay zero and leave the support, (line, 2), if any.
     """
 
     kernel_size: tuple[int, int, int]
     neighbourhoods: list[Neighbourhood]
     warnings: tuple[Diagnostic, ...] = ()
+    uncovered: Ints | None = None
 
     @property
     def taps(self) -> int:
         """The kernel's length along the readout."""
         return self.kernel_size[0]
+
+    def covered(self, sampling: Sampling) -> Sampling:
+        """Return the sampling that this layout is for, without the lines that leave its support."""
+        if self.uncovered is None:
+            return sampling
+        support = sampling.support.copy()
+        support[tuple(self.uncovered.T)] = False
+        return replace(sampling, support=support)
 
     def unknowns(self, coils: int) -> list[int]:
         """Return the number of weights that each neighbourhood needs to fill one coil."""

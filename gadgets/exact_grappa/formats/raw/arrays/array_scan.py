@@ -1,180 +1,149 @@
 """Turn k-space that is stored as an array into a scan: an ISMRMRD header and readout lines.
 
-The readers of BART, fastMRI, NumPy and MATLAB files each describe their array as a `StoredArray`,
-and this module does the rest. The centre of k-space is at size // 2 along each axis.
-
-An array cannot leave a line out, so lines that were not acquired are passed on as zeros. Assembly
-recognises them later.
+An array cannot leave a line out, so lines that were not acquired are passed on as zeros. The header
+says so, and assembly drops them.
 """
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import ismrmrd
 import numpy as np
-from numpy.typing import NDArray
 
-from exact_grappa.common.errors import ExactGrappaError, quoted
-from exact_grappa.common.limits import DEFAULT_BUFFER_BYTES, MAX_COILS, check_limit, check_matrix
+from exact_grappa.common.diagnostics import Diagnostic
+from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Complexes
+from exact_grappa.formats.raw.arrays.array_checks import SwapAdvice, examine
+from exact_grappa.formats.raw.arrays.stored_array import COUNTERS, StoredArray
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.header_xml import (
     KY,
     KZ,
-    VOLUME_COUNTERS,
     elements,
     encoding,
     header_xml,
+    with_diagnostics,
+    with_zero_lines,
 )
 from exact_grappa.mrd import flags
-from exact_grappa.mrd.header import Limit, ScanHeader, Space, parse_header
+from exact_grappa.mrd.header import Space, parse_header
+from exact_grappa.mrd.stored_zeros import ZeroLines
 
-VOLUME_AXES = ("coil", "z", "y", "x")
-"""The axes of one volume. x is the readout."""
-AXES = (*VOLUME_AXES, *VOLUME_COUNTERS)
-"""Every name that an array's axis may have."""
-MOST_INFLATION = 1100
-"""The most bytes that one stored byte may stand for. Deflate reaches about 1,030, so a file that
-claims more is damaged."""
+SEPARATE_CALIBRATION = {
+    "parallelImaging": {"accelerationFactor": {KY: 1, KZ: 1}, "calibrationMode": "separate"}
+}
+"""The end of the `encoding` section of a scan with a separate ACS. An array states no factors."""
 
-_COUNTERS_OUTERMOST_FIRST = ("repetition", "set", "phase", "contrast", "slice", "average")
-"""The order in which volumes are read. As on a scanner, each repetition ends before the next."""
-_MOST_VOLUMES = 2**16
-"""The number of values that one of ISMRMRD's 16-bit counters can take."""
 _NOISE_LINE_SAMPLES = range(16, 2**16)
 """The readout lengths that noise keeps. Shorter lines say little about the noise's spectrum, and
 longer ones do not fit in an acquisition's header."""
 _RECUT_NOISE_SAMPLES = 256
 """Noise with any other readout length is joined, and cut into lines of this ordinary length."""
 
-Index = tuple[int | slice, ...]
-"""A NumPy index, with one entry for each axis of an array."""
-ArrayReader = Callable[[Index], NDArray[Any]]
-"""A function that reads part of a stored array."""
 
+def read_array(
+    kspace: StoredArray, swap_advice: SwapAdvice, acs: StoredArray | None = None
+) -> Scan:
+    """Return an array as a scan. It has no geometry, so its voxels are 1 mm.
 
-def is_complex(dtype: np.dtype[Any]) -> bool:
-    """Say whether a type is complex, or a pair of numbers as MATLAB stores a complex one."""
-    if dtype.names == ("real", "imag"):
-        return all(dtype[name].kind in "iuf" for name in ("real", "imag"))
-    return dtype.kind == "c"
-
-
-@dataclass(frozen=True)
-class StoredArray:
-    """Complex samples in a file, which are read one volume at a time.
-
-    Attributes:
-        name: What error messages call the array.
-        shape: The size of each axis, in the order that `read` takes them.
-        axes: The name of each axis, from `AXES`. An axis that is absent counts as having size 1.
-        read: Returns the samples at an index, in any type that `is_complex` accepts.
+    `array_scan` describes the arguments.
     """
-
-    name: str
-    shape: tuple[int, ...]
-    axes: tuple[str, ...]
-    read: ArrayReader
-
-    def size(self, axis: str) -> int:
-        """Return the length of a named axis."""
-        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
-
-    @property
-    def matrix(self) -> tuple[int, int, int]:
-        """The size of one volume, (z, y, x)."""
-        return self.size("z"), self.size("y"), self.size("x")
-
-    def check(self, as_noise: bool = False) -> None:
-        """Refuse an array that is empty or past the size limits, before any of it is read.
-
-        Args:
-            as_noise: Whether the array holds noise, to which the limits of a matrix do not apply.
-        """
-        if min(self.shape, default=0) < 1:
-            raise ExactGrappaError(f"{self.name} is empty: its shape is {quoted(self.shape)}")
-        coils = self.size("coil")
-        likely_cause = f"its axes are taken as {', '.join(self.axes)}"
-        check_limit(f"the number of coils in {self.name}", coils, MAX_COILS, likely_cause)
-        if not as_noise:
-            check_matrix(f"the matrix of {self.name}", *self.matrix)
-        volume_bytes = 8 * coils * math.prod(self.matrix)
-        check_limit(f"one volume of {self.name}, in bytes,", volume_bytes, DEFAULT_BUFFER_BYTES)
-        volumes = math.prod(self.size(counter) for counter in VOLUME_COUNTERS)
-        check_limit(f"the number of volumes in {self.name}", volumes, _MOST_VOLUMES)
-
-    def planes(self) -> Iterator[tuple[dict[str, int], Complexes]]:
-        """Yield every plane of every volume. A plane here is a partition: the lines of one kz.
-
-        Yields:
-            The plane's ISMRMRD counters by name, and its complex64 samples, (y, coil, x).
-        """
-        counter_sizes = [self.size(counter) for counter in _COUNTERS_OUTERMOST_FIRST]
-        for counter_values in np.ndindex(*counter_sizes):
-            counters = dict(zip(_COUNTERS_OUTERMOST_FIRST, counter_values, strict=True))
-            volume = self._volume(counters)
-            for z in range(self.size("z")):
-                samples = self._finite_complex64(volume[:, z].swapaxes(0, 1))
-                yield counters | {"kspace_encode_step_2": z}, samples
-
-    def _volume(self, counters: dict[str, int]) -> NDArray[Any]:
-        """Read one volume in its stored type, (coil, z, y, x)."""
-        stored = self.read(tuple(counters.get(axis, slice(None)) for axis in self.axes))
-        stored_axes = [axis for axis in self.axes if axis in VOLUME_AXES]
-        order = [stored_axes.index(axis) for axis in VOLUME_AXES if axis in stored_axes]
-        return stored.transpose(order).reshape(self.size("coil"), *self.matrix)
-
-    def _finite_complex64(self, stored: NDArray[Any]) -> Complexes:
-        with np.errstate(over="ignore", invalid="ignore"):  # The check below reports these.
-            values = stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
-            samples = np.array(values, np.complex64, order="C")
-        if not np.isfinite(samples).all():
-            raise ExactGrappaError(f"{self.name} holds NaN or infinity, in single precision")
-        return samples
-
-    def limits(self) -> dict[str, Limit]:
-        """Return the range of each counter, by its name in an ISMRMRD header."""
-        z, y, _ = self.matrix
-        limits = {counter: Limit(0, self.size(counter) - 1, 0) for counter in VOLUME_COUNTERS}
-        return limits | {KZ: Limit(0, z - 1, z // 2), KY: Limit(0, y - 1, y // 2)}
-
-
-def read_array(kspace: StoredArray) -> Scan:
-    """Return an array as a scan. It has no geometry, so its voxels are 1 mm."""
     kspace.check()
     space = Space(matrix=kspace.matrix, fov=kspace.matrix)
-    header = _header(kspace, encoding(space, space, kspace.limits()))
-    line_count = math.prod(kspace.shape) // (kspace.size("coil") * kspace.size("x"))
-    return Scan(header, imaging_lines(kspace), line_count)
+    section = encoding(space, space, kspace.limits()) | (SEPARATE_CALIBRATION if acs else {})
+    return array_scan(kspace, _sections(kspace, section), swap_advice, acs)
+
+
+def array_scan(
+    kspace: StoredArray,
+    sections: list[Element],
+    swap_advice: SwapAdvice,
+    acs: StoredArray | None,
+    rows: Bools | None = None,
+    zero_lines: ZeroLines = ZeroLines.SKIPPED,
+    warnings: Sequence[Diagnostic] = (),
+) -> Scan:
+    """Examine an array whose sizes have been checked, and return it as a scan.
+
+    Args:
+        kspace: The array.
+        sections: The children of its header's root element.
+        swap_advice: The remedy for a readout that lies along another axis.
+        acs: Calibration lines that were acquired apart from the image, if there are any.
+        rows: Marks the lines to take from each partition, (y,). By default all are taken.
+        zero_lines: What it means if one of those holds only zeros.
+        warnings: What the reader of the format has found already.
+    """
+    warnings = [*warnings, *examine(kspace, swap_advice, "the array")]
+    if acs:
+        _check_acs(acs, kspace)
+        warnings += examine(acs, lambda _: "give it the axes of the k-space", "the ACS array")
+    xml = with_diagnostics(with_zero_lines(header_xml(sections), zero_lines), warnings)
+    wanted_y = range(kspace.size("y")) if rows is None else np.flatnonzero(rows).tolist()
+    count = None if acs else kspace.volume_count * kspace.size("z") * len(wanted_y)
+    return Scan(parse_header(xml), _lines(kspace, wanted_y, acs), count)
 
 
 def read_noise_array(noise: StoredArray) -> Scan:
     """Return an array as a measurement of noise alone."""
     noise.check(as_noise=True)
-    return Scan(_header(noise, encoding_section=None), _noise_lines(noise), count=None)
+    header = parse_header(header_xml(_sections(noise, encoding_section=None)))
+    return Scan(header, _noise_lines(noise), count=None)
 
 
-def imaging_lines(kspace: StoredArray, rows: Bools | None = None) -> Iterator[ismrmrd.Acquisition]:
-    """Yield an array's readout lines, plane by plane.
+def _check_acs(acs: StoredArray, kspace: StoredArray) -> None:
+    """Refuse calibration lines that cannot belong to the k-space."""
+    acs.check()
+    for axis in ("coil", "z", "y", "x", *COUNTERS):
+        size, whole = acs.size(axis), kspace.size(axis)
+        if axis in ("coil", "slice"):
+            fits, needed = size == whole, f"{whole}"
+        elif axis in COUNTERS:
+            fits, needed = size in (1, whole), f"{whole} or 1"
+        else:
+            fits, needed = min(2, whole) <= size <= whole, f"from {min(2, whole)} to {whole}"
+        if not fits:
+            raise ExactGrappaError(
+                f"the calibration lines in {acs.name} have the size {size} along the axis {axis}; "
+                f"for this k-space it must be {needed}"
+            )
 
-    Args:
-        kspace: The array.
-        rows: Marks the lines to take from each plane, (y,). By default all are taken.
-    """
-    wanted_y = range(kspace.size("y")) if rows is None else np.flatnonzero(rows).tolist()
-    centre_sample = kspace.size("x") // 2
-    for counters, plane in kspace.planes():
-        for y in wanted_y:
-            head = _line_head(plane[y], center_sample=centre_sample)
-            head.idx = ismrmrd.EncodingCounters(kspace_encode_step_1=y, **counters)
-            yield ismrmrd.Acquisition(head, plane[y])
+
+def _lines(
+    kspace: StoredArray, wanted_y: Sequence[int], acs: StoredArray | None
+) -> Iterator[ismrmrd.Acquisition]:
+    """Yield the lines of each volume, after any calibration lines that have its counters."""
+    for counters in kspace.volume_counters():
+        if acs and all(value < acs.size(name) for name, value in counters.items()):
+            yield from _calibration_lines(acs, counters, kspace)
+        for z, plane in enumerate(kspace.planes(counters)):
+            for y in wanted_y:
+                yield _encoded_line(plane[y], z, y, counters)
+
+
+def _calibration_lines(
+    acs: StoredArray, counters: Mapping[str, int], kspace: StoredArray
+) -> Iterator[ismrmrd.Acquisition]:
+    """Yield one volume of the ACS, with its centre on that of the k-space."""
+    first_z, first_y = (kspace.size(axis) // 2 - acs.size(axis) // 2 for axis in "zy")
+    for z, plane in enumerate(acs.planes(counters), first_z):
+        for y, line in enumerate(plane, first_y):
+            yield _encoded_line(line, z, y, counters, flags.CALIBRATION_ONLY)
+
+
+def _encoded_line(
+    samples: Complexes, z: int, y: int, counters: Mapping[str, int], flag_bits: int = 0
+) -> ismrmrd.Acquisition:
+    head = _line_head(samples, center_sample=samples.shape[1] // 2, flags=flag_bits)
+    head.idx = ismrmrd.EncodingCounters(kspace_encode_step_1=y, kspace_encode_step_2=z, **counters)
+    return ismrmrd.Acquisition(head, samples)
 
 
 def _noise_lines(noise: StoredArray) -> Iterator[ismrmrd.Acquisition]:
     """Yield all the samples as noise lines, except for lines of zeros."""
-    for _, plane in noise.planes():
+    planes = (plane for counters in noise.volume_counters() for plane in noise.planes(counters))
+    for plane in planes:
         nonzero_lines = plane[plane.any(axis=(1, 2))]
         if len(nonzero_lines) == 0:
             continue
@@ -203,10 +172,10 @@ def _line_head(line: Complexes, **fields: int) -> ismrmrd.AcquisitionHeader:
     )
 
 
-def _header(array: StoredArray, encoding_section: dict[str, Any] | None) -> ScanHeader:
+def _sections(array: StoredArray, encoding_section: dict[str, Any] | None) -> list[Element]:
     sections = {
         "acquisitionSystemInformation": {"receiverChannels": array.size("coil")},
         "experimentalConditions": {"H1resonanceFrequency_Hz": 0},  # The schema requires it.
         "encoding": encoding_section,
     }
-    return parse_header(header_xml(elements(sections)))
+    return elements(sections)

@@ -10,10 +10,9 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,14 +21,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
-from exact_grappa.common.limits import DEFAULT_BUFFER_BYTES, check_limit
-from exact_grappa.formats.raw.arrays.array_scan import (
-    MOST_INFLATION,
-    ArrayReader,
-    Index,
-    is_complex,
-)
 from exact_grappa.formats.raw.arrays.fastmri import is_fastmri
+from exact_grappa.formats.raw.arrays.hdf5_arrays import hdf5_variables
+from exact_grappa.formats.raw.arrays.matlab_v5 import matlab_variables
+from exact_grappa.formats.raw.arrays.stored_array import MOST_INFLATION, Index, is_complex
+from exact_grappa.formats.raw.arrays.variable import Variable, read_by_loading
 from exact_grappa.formats.raw.foreign import members_of, refuse_foreign
 from exact_grappa.formats.raw.ismrmrd.scan_groups import find_scan
 
@@ -38,23 +34,6 @@ _NPY_START, _ZIP_START, _MATLAB_START = b"\x93NUMPY", b"PK\3\4", b"MATLAB"
 
 _NPY_HEADER_BYTES = 4096
 """The most that is read for a .npy header, whatever length it claims. NumPy's are usually 128."""
-_MATLAB_SAMPLE_CLASSES = ("double", "single", "int16", "int32")
-"""The classes that may hold complex samples. SciPy's listing does not say whether one does."""
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An array in a file, which has not been read yet.
-
-    Attributes:
-        shape: The shape, as the program that wrote the array would show it.
-        may_be_complex: False if the array is known not to hold complex numbers.
-        read: Returns the values at an index. Call it within `reading_arrays`.
-    """
-
-    shape: tuple[int, ...]
-    may_be_complex: bool
-    read: ArrayReader
 
 
 @contextmanager
@@ -87,23 +66,8 @@ def variables_in(path: Path) -> dict[str, Variable] | None:
         if start.startswith(_ZIP_START):
             return _npz_variables(path)
         if start.startswith(_MATLAB_START):
-            return _matlab_variables(path)
+            return matlab_variables(path)
         return None
-
-
-def _read_by_loading(
-    shape: tuple[int, ...], file_bytes: int, load: Callable[[], NDArray[Any]]
-) -> ArrayReader:
-    """Return the reader of an array that can only be loaded whole. It is loaded at first use."""
-
-    @cache
-    def loaded() -> NDArray[Any]:
-        check_limit("the size of the array in bytes", 8 * math.prod(shape), DEFAULT_BUFFER_BYTES)
-        if math.prod(shape) > MOST_INFLATION * file_bytes:
-            raise ValueError(f"too short for the shape {shape}")
-        return load()
-
-    return lambda index: loaded()[index]
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -140,51 +104,25 @@ def _npz_variables(path: Path) -> dict[str, Variable]:
                 continue
             with archive.open(entry) as member:
                 shape, dtype = _npy_header(member)
-            read = _read_by_loading(shape, file_bytes, partial(load, entry.filename))
+            inflation = MOST_INFLATION if entry.compress_type == zipfile.ZIP_DEFLATED else 1
+            most_bytes = min(entry.file_size, inflation * min(entry.compress_size, file_bytes))
+            if math.prod(shape) * dtype.itemsize > most_bytes and is_complex(dtype):
+                raise ValueError(f"too short for the shape {shape}")
+            read = read_by_loading(shape, partial(load, entry.filename))
             variables[entry.filename.removesuffix(".npy")] = Variable(
                 shape, is_complex(dtype), read
             )
     return variables
 
 
-def _matlab_variables(path: Path) -> dict[str, Variable]:
-    """List a MATLAB file of a format before 7.3."""
-    from scipy.io import loadmat, whosmat  # Imported late, since no other format needs it.
-
-    def load(name: str) -> NDArray[Any]:
-        return loadmat(str(path), appendmat=False, variable_names=[name])[name]
-
-    file_bytes = path.stat().st_size
-    variables = {}
-    for name, shape, matlab_class in whosmat(str(path), appendmat=False):
-        read = _read_by_loading(shape, file_bytes, partial(load, name))
-        variables[name] = Variable(shape, matlab_class in _MATLAB_SAMPLE_CLASSES, read)
-    return variables
-
-
 def _hdf5_variables(path: Path, is_matlab: bool) -> dict[str, Variable] | None:
-    """List an HDF5 file, unless it is a scan. MATLAB stores the axes in reverse order."""
-
-    def read(name: str, index: Index) -> NDArray[Any]:
-        with h5py.File(path, "r", locking=False) as file:
-            stored = file[name]
-            if stored.nbytes > MOST_INFLATION * stored.id.get_storage_size():
-                raise ValueError("it lists more samples than it stores")
-            return np.asarray(stored[index[::-1]]).T if is_matlab else np.asarray(stored[index])
-
+    """List an HDF5 file, unless it is a scan."""
     with h5py.File(path, "r", locking=False) as file:
         if is_fastmri(file):
             return None
         scan, _ = find_scan(file)
         if scan is not None:
             return None
-        members = members_of(file)
         if not is_matlab:
-            refuse_foreign(quoted(path, 300), members=members)
-        variables = {}
-        for name in members:
-            stored = file.get(name)
-            if isinstance(stored, h5py.Dataset) and stored.shape:
-                shape = stored.shape[::-1] if is_matlab else stored.shape
-                variables[name] = Variable(shape, is_complex(stored.dtype), partial(read, name))
-        return variables
+            refuse_foreign(quoted(path, 300), members=members_of(file))
+        return hdf5_variables(path, file, is_matlab)

@@ -5,6 +5,7 @@ holds complex64 samples, with the first dimension varying fastest.
 """
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
-from exact_grappa.formats.raw.arrays.array_scan import Index, StoredArray
+from exact_grappa.formats.raw.arrays.stored_array import Index, StoredArray
 
 _MOST_HEADER_BYTES = 2**16
 """The most that is read of a .hdr. BART writes the sizes in its first two lines."""
@@ -24,12 +25,17 @@ _AXIS_OF_DIMENSION = {
     2: "z",
     3: "coil",
     5: "contrast",
+    6: "phase",
     10: "repetition",
-    11: "phase",
+    11: "set",
+    12: "segment",
     13: "slice",
     14: "average",
 }
-"""BART gives each dimension a fixed meaning. These are the ones that k-space may use here."""
+"""BART gives each dimension a fixed meaning. These are the ones that k-space may use here,
+named for the counters that BART's `twixread` puts there."""
+_MOST_SHARED_LINES = 0.5
+"""Segments of one image share a few central lines at most, and whole images share nearly all."""
 
 
 def open_cfl(path: Path) -> StoredArray:
@@ -56,7 +62,45 @@ def open_cfl(path: Path) -> StoredArray:
         # Each volume has a mapping of its own, so that its pages are let go afterwards.
         return np.memmap(path, dtype="<c8", mode="r", shape=shape)[index]
 
-    return StoredArray(label, shape, axes, read)
+    array = StoredArray(label, shape, axes, read)
+    if array.size("phase") == 1:  # Dimension 11 is BART's second time axis, and then the phase.
+        array = _exchanged(array, "phase", "set")
+    return array
+
+
+def with_images_apart(array: StoredArray) -> StoredArray:
+    """Give dimension 12 a counter of its own if it holds whole images, and not their segments.
+
+    `twixread` also puts the images of an inversion series there, which must not be averaged.
+    """
+    if array.size("segment") == 1:
+        return array
+    array.check()
+    middle = array.size("slice") // 2
+    lines = [
+        (array.volume({"slice": middle, "segment": segment}) != 0).any(axis=(0, 3))
+        for segment in range(array.size("segment"))
+    ]
+    segments_with_line = np.sum(lines, axis=0)
+    if (segments_with_line > 1).sum() <= _MOST_SHARED_LINES * (segments_with_line > 0).sum():
+        return array
+    for counter in ("set", "contrast", "phase"):
+        if array.size(counter) == 1:
+            return _exchanged(array, "segment", counter)
+    raise ExactGrappaError(
+        f"{array.name} has whole images along dimension 12, and dimensions 5, 6 and 11 leave no "
+        "counter to tell them apart; take one at a time with bart slice"
+    )
+
+
+def transpose_advice(axis: str) -> str:
+    """Say how to exchange the readout of a .cfl with the axis "y" or "z"."""
+    return f"exchange the two with: bart transpose 0 {'xyz'.index(axis)}"
+
+
+def _exchanged(array: StoredArray, first: str, second: str) -> StoredArray:
+    names = {first: second, second: first}
+    return replace(array, axes=tuple(names.get(axis, axis) for axis in array.axes))
 
 
 def _read_sizes(header: Path) -> list[int]:

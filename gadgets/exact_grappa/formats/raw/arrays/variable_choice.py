@@ -4,14 +4,16 @@ bare_arrays.py lists the file's arrays. This module picks one and names its axes
 `StoredArray`, which array_scan.py reads as a scan.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
-from exact_grappa.formats.raw.arrays.array_scan import AXES, Index, StoredArray, is_complex
-from exact_grappa.formats.raw.arrays.bare_arrays import Variable, reading_arrays
+from exact_grappa.formats.raw.arrays.bare_arrays import reading_arrays
+from exact_grappa.formats.raw.arrays.stored_array import AXES, Index, StoredArray
+from exact_grappa.formats.raw.arrays.variable import Variable
 
 _MOST_LISTING_CHARACTERS = 960
 """An error lists a file's arrays up to this length, which is twelve lines of a terminal."""
@@ -41,11 +43,17 @@ def choose_variable(
     """
     holds = f"{quoted(path, 300)} holds {_listing(variables)}"
     if name is not None and name not in variables:
+        name = name.replace("/", ".")  # A struct's field may be named by its path in HDF5 too.
+    if name is not None and name not in variables:
         raise UsageError(f"--variable is {quoted(name)}, but {holds}")
     considered = list(variables.values()) if name is None else [variables[name]]
-    candidates = [variable for variable in considered if variable.may_be_complex]
+    candidates = [variable for variable in considered if variable.is_complex]
     if not candidates:
-        raise ExactGrappaError(f"{holds}; k-space and noise must be arrays of complex numbers")
+        subject = "each of these" if name is None else quoted(name)
+        finding = f", but {subject} is real or holds no numbers" if variables else ""
+        raise ExactGrappaError(
+            f"{holds}; k-space and noise must be arrays of complex numbers{finding}"
+        )
     # Each of the two preferences counts only if some candidate meets it.
     not_vectors = [variable for variable in candidates if not _is_vector(variable.shape)]
     if not_vectors:
@@ -56,6 +64,22 @@ def choose_variable(
     if len(candidates) > 1:
         raise UsageError(f"{holds}; choose one with --variable, or keep it in a file of its own")
     return candidates[0]
+
+
+def usual_name(variables: dict[str, Variable], names: tuple[str, ...]) -> str | None:
+    """Return the name of the one complex array or struct's field that has any of these names."""
+    found = [
+        name
+        for name, variable in variables.items()
+        if variable.is_complex and re.split("[./]", name)[-1].lower() in names
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def axes_advice(axes: tuple[str, ...], other: str) -> str:
+    """Say which --axes would exchange the readout x with the axis "y" or "z"."""
+    names = {"x": other, other: "x"}
+    return f"use --axes {','.join(names.get(axis, axis) for axis in axes)}"
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:
@@ -91,9 +115,6 @@ def stored_array(path: Path, variable: Variable, axes: tuple[str, ...]) -> Store
 
     def read(index: Index) -> NDArray[Any]:
         with reading_arrays(path):
-            values = variable.read(index)
-        if not is_complex(values.dtype):
-            raise ExactGrappaError(f"the array in {label} is real; it must be complex")
-        return values
+            return variable.read(index)
 
     return StoredArray(label, variable.shape, axes[:rank], read)
