@@ -1,9 +1,14 @@
-"""Write a scan as BART and fastMRI store it."""
+"""Write a scan as BART, MATLAB and fastMRI store it, and read it back."""
 
 import h5py
+import ismrmrd
 import numpy as np
 
-from tests.support.scans import STEP_Y, make_2d, position, tag
+from exact_grappa.formats.raw.scan_file import open_scan
+from tests.support.commands import call
+from tests.support.online import Raw, send, serving
+from tests.support.running import run
+from tests.support.scans import STEP_Y, changed, make_2d, position, tag
 
 
 def zero_filled(scan):
@@ -39,3 +44,46 @@ def fastmri_header(padding):
     scan.limits[STEP_Y] = 0, 27 - 2 * padding, 14 - padding
     scan.tail = tag("experimentalConditions", tag("H1resonanceFrequency_Hz", 123_000_000))
     return scan.xml()
+
+
+def unflagged(scan):
+    scan.lines = [changed(line, flags=0) for line in scan.lines]
+    return scan
+
+
+def result(path, **settings):
+    with open_scan(path) as scan:
+        ismrmrd.xsd.CreateFromDocument(scan.header.xml)
+        return run(scan.header.xml, scan.messages, **{"image": "complex"} | settings)
+
+
+def write_mat73(path, **arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            pairs = np.ascontiguousarray(values.T, complex).view([("real", "f8"), ("imag", "f8")])
+            file.create_dataset(name, data=pairs, compression="gzip")
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")
+
+
+def convert(source, *options):
+    return call("convert", source, "-o", source.with_name("scan.h5"), *options)
+
+
+def converted(path, axes, *options):
+    """Convert a bare array, and return the path of the scan."""
+    done = convert(path, "--axes", axes, "--force", *options)
+    assert done.returncode == 0, done.stderr
+    return path.with_name("scan.h5")
+
+
+def served(path):
+    """Send a file to a server, and return what comes back."""
+    with open_scan(path) as scan, serving() as address:
+        return send(address, Raw(scan.header.xml, tuple(scan.messages)))
+
+
+def without_prescan(scan):
+    """Return the scan as an array holds it: with neither flags nor noise lines."""
+    scan.noise = []
+    return unflagged(scan)

@@ -82,9 +82,11 @@ def finite_lines(kspace: NDArray[Any], mask: Bools, name: str = "kspace") -> Lin
         name: What the error calls the array.
     """
     lines = Lines.from_kspace(kspace, mask)
-    # The FFT spreads a NaN or an infinity along the whole line, so one x position shows them all.
-    if not all(np.isfinite(piece[0]).all() for piece in lines.pieces):
-        raise ExactGrappaError(f"{name} holds NaN or infinity")
+    if not all(np.isfinite(piece).all() for piece in lines.pieces):
+        raise ExactGrappaError(
+            f"{name} holds NaN or infinity, or values so large that their FFT overflows single "
+            "precision"
+        )
     return lines
 
 

@@ -17,13 +17,12 @@ from exact_grappa.api.array_axes import ArrayAxes
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import MAX_COILS
-from exact_grappa.core.arrays import Bools, Complexes, Reals, centred
+from exact_grappa.core.arrays import Bools, Reals, centred
 from exact_grappa.core.kspace.array_signs import (
     PEAK_RATIO,
     SHORTEST_AXIS,
     find_signs,
     has_gaps,
-    is_transformed,
     relative_energy,
 )
 
@@ -101,20 +100,14 @@ def is_phase_encoded_twice(present: Bools) -> bool:
     return len(present) == 1 and has_gaps(present) and has_gaps(present[0].T)
 
 
-def _central_lines(kspace: NDArray[Any], axis: int) -> Complexes:
-    """Return the lines along one axis that pass near the middle of the others, (line, position)."""
+def _energy_along(kspace: NDArray[Any], axis: int) -> Reals:
+    """Return the relative energy at each position of one axis, near the middle of the others."""
     central = [
         slice(max(0, (size - _CENTRAL_WIDTH) // 2), (size + _CENTRAL_WIDTH) // 2)
         for size in kspace.shape
     ]
     central[axis] = slice(None)
-    lines = np.moveaxis(kspace[tuple(central)], axis, -1).astype(complex)
-    return lines.reshape(-1, kspace.shape[axis])
-
-
-def _energy_along(kspace: NDArray[Any], axis: int) -> Reals:
-    """Return the relative energy at each position of one axis, near the middle of the others."""
-    return relative_energy(_central_lines(kspace, axis))
+    return relative_energy(np.moveaxis(kspace[tuple(central)], axis, -1).astype(complex))
 
 
 def _is_kspace(energy: Reals) -> bool:
@@ -146,9 +139,13 @@ def _last_axis_is_no_readout(kspace: NDArray[Any], energies: list[Reals], stated
     is_short = min(len(energies[stated_axis]), len(second_last)) >= 4 * len(last) + 16
     is_level = last.max() < PEAK_RATIO * np.median(last)
     follows_kspace = is_level and _is_kspace(third_last) and _is_kspace(second_last)
+    if is_short or not follows_kspace:
+        return is_short
     # A readout in hybrid space is level too, and `kspace_doubts` names that.
-    is_hybrid = len(last) >= _LONG_AXIS and is_transformed(_central_lines(kspace, kspace.ndim - 1))
-    return bool(is_short or (follows_kspace and not is_hybrid))
+    coils_first = np.moveaxis(kspace, stated_axis, 0)
+    if kspace.ndim == 3:
+        coils_first = coils_first[:, None]
+    return len(last) < _LONG_AXIS or "x" not in find_signs(coils_first).transformed
 
 
 def _looks_like_2d_slices(kspace: NDArray[Any], layout: ArrayAxes) -> bool:

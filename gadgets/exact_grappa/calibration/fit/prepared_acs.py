@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import Settings
 from exact_grappa.common.store import STORE
 from exact_grappa.core.arrays import Complexes
@@ -141,6 +142,11 @@ def _compressed(covariance: Complexes, compression: Complexes | None) -> Complex
 
 def _prepare(acs: Acs, covariance: Complexes, virtual_coils: int | None) -> PreparedAcs:
     blocks, coils = AcsBlock.in_one_box(acs.references), len(covariance)
+    if not all(np.isfinite(block.peak) for block in blocks):
+        raise ExactGrappaError(
+            "the k-space samples are so large that their FFT overflows single precision; if the "
+            "scan is not damaged, scale its samples and its noise down alike"
+        )
     prewhitening = Prewhitening.of(covariance)
     independent, compression, warnings = prewhitening.channels, None, []
     if virtual_coils and virtual_coils > coils:

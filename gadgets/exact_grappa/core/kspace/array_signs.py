@@ -24,11 +24,17 @@ PEAK_RATIO = 10
 
 _EXAMINED_LINES = 8
 """With so many lines, even one coil's noise has no peak near `PEAK_RATIO`."""
+_LEAST_PROFILES = 4
+"""Fewer lines than this, counted over all coils, may have such a peak by chance."""
 _TAIL_RATIO = 3
 """The least ratio of energy between the neighbours of that centre and a typical position."""
-_SHARPER_RATIO = 2.5
-"""An axis is in image space if its FFT is so many times more sharply peaked than it is. The ratio
-is 1 for noise, and below 1 for k-space unless the object is only a few voxels wide."""
+_SHARPER_RATIO = 1.5
+"""An axis is in image space if its FFT is so many times narrower than it is. The ratio is below 1
+for the k-space of any but a very small object."""
+_SMALL_OBJECT_SHARE = 0.98
+"""All coils see a very small object alike, so one mixture of them has this share of its energy."""
+_FEW_COILS, _SHARPER_RATIO_OF_FEW_COILS = 2, 2.5
+"""So few coils may see a large object alike too. The ratio alone then decides, with more margin."""
 _LEAST_NEAR_CENTRE = 0.5
 """That FFT must also look like k-space, with this share of its energy in its central quarter."""
 _MOST_GAPS = 0.05
@@ -58,6 +64,7 @@ class Signs:
         )
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def find_signs(kspace: NDArray[Any]) -> Signs:
     """Examine a (coil, z, y, x) array. Samples that are not finite count as zeros."""
     magnitude = _scaled(abs(kspace[len(kspace) // 2]))
@@ -70,26 +77,50 @@ def find_signs(kspace: NDArray[Any]) -> Signs:
         strongest = np.argsort(line_energy, axis=None)[-_EXAMINED_LINES:]
         rows, columns = np.unravel_index(strongest, line_energy.shape)
         lines = np.moveaxis(kspace, 1 + axis, -1)[:, rows, columns].astype(complex)
-        if is_transformed(lines):
+        if lines[..., 0].size < _LEAST_PROFILES:
+            continue
+        if _is_transformed(lines):
             transformed += name
         elif _is_unshifted(relative_energy(lines)):
             unshifted += name
     return Signs(transformed, unshifted)
 
 
-def is_transformed(lines: Complexes) -> bool:
-    """Say whether the last axis is in image space: broad itself, while its FFT is like k-space."""
+def _is_transformed(lines: Complexes) -> bool:
+    """Say whether (coil, line, position) is in image space: broad, with k-space as its FFT."""
     lines = _scaled(lines)
-    if not lines.any():
+    spectra = scipy.fft.fft(lines, norm="ortho")
+    energy, spectrum = ((abs(each) ** 2).sum(axis=(0, 1)) for each in (lines, spectra))
+    if spectrum.max() <= _TAIL_RATIO * np.median(spectrum):
         return False
-    energy, spectrum = relative_energy(lines), relative_energy(scipy.fft.fft(lines))
-    is_sharper = _width(energy) > _SHARPER_RATIO * _width(spectrum)
+    # Noise adds the same level to both, and would make both seem broad.
+    noise = min(np.quantile(energy, 0.25), np.quantile(spectrum, 0.25))
+    energy, spectrum = np.maximum(energy - noise, 0), np.maximum(spectrum - noise, 0)
+    has_few_coils = len(lines) <= _FEW_COILS
+    ratio = _SHARPER_RATIO_OF_FEW_COILS if has_few_coils else _SHARPER_RATIO
+    if _width(energy) <= ratio * _width(spectrum):
+        return False
     # The centre of k-space comes out first or in the middle, as the array's maker shifted or not.
     central_quarter = abs(centred(len(spectrum))) <= len(spectrum) / 8
     near_centre = max(
         spectrum[central_quarter].sum(), scipy.fft.fftshift(spectrum)[central_quarter].sum()
     )
-    return bool(is_sharper and near_centre > _LEAST_NEAR_CENTRE * spectrum.sum())
+    if near_centre <= _LEAST_NEAR_CENTRE * spectrum.sum():
+        return False
+    return has_few_coils or not _coils_see_alike(spectra, spectrum)
+
+
+def _coils_see_alike(lines: Complexes, energy: Reals) -> bool:
+    """Say whether the coils differ only by a factor each, in lines whose `energy` has one peak."""
+
+    def covariance(positions: Bools) -> Complexes:
+        samples = lines[..., positions].reshape(len(lines), -1)
+        return samples @ samples.conj().T / samples.shape[1]
+
+    in_peak = energy > energy.max() / PEAK_RATIO
+    without_noise = covariance(in_peak) - covariance(energy <= np.median(energy))
+    eigenvalues = np.linalg.eigvalsh(without_noise)
+    return bool(eigenvalues[-1] > _SMALL_OBJECT_SHARE * eigenvalues.sum())
 
 
 def has_gaps(present: Bools) -> bool:
@@ -118,7 +149,7 @@ def relative_energy(lines: Complexes) -> Reals:
 
 def _width(energy: Reals) -> float:
     """Return the number of positions that share the energy: 1 for a spike, and all if level."""
-    return float(energy.sum() ** 2 / (energy**2).sum())
+    return float(energy.sum() ** 2 / (energy**2).sum()) if energy.any() else 0
 
 
 def _is_unshifted(energy: Reals) -> bool:

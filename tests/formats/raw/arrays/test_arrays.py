@@ -3,25 +3,27 @@
 import pickle
 
 import h5py
-import ismrmrd
 import numpy as np
 import pytest
 import scipy.io
 
 from exact_grappa.formats.raw.scan_file import open_scan
 from tests.support.array_files import (
+    convert,
     fastmri_header,
+    result,
+    unflagged,
     write_cfl,
     write_fastmri,
     write_hdf5,
+    write_mat73,
     zero_filled,
 )
 from tests.support.commands import call, names_in
-from tests.support.running import assert_close, run
+from tests.support.running import assert_close
 from tests.support.scans import (
     STEP_Y,
     assert_same,
-    changed,
     coil_images,
     fft,
     make_2d,
@@ -30,33 +32,9 @@ from tests.support.scans import (
 )
 
 
-def unflagged(scan):
-    scan.lines = [changed(line, flags=0) for line in scan.lines]
-    return scan
-
-
 def noise_of(scan):
     """(coil, line, sample)."""
     return np.stack([line.data for line in scan.noise], axis=1)
-
-
-def result(path, **settings):
-    with open_scan(path) as scan:
-        ismrmrd.xsd.CreateFromDocument(scan.header.xml)
-        return run(scan.header.xml, scan.messages, **{"image": "complex"} | settings)
-
-
-def write_mat73(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in arrays.items():
-            pairs = np.ascontiguousarray(values.T, complex).view([("real", "f8"), ("imag", "f8")])
-            file.create_dataset(name, data=pairs, compression="gzip")
-    with path.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file")
-
-
-def convert(source, *options):
-    return call("convert", source, "-o", source.with_name("scan.h5"), *options)
 
 
 def test_a_cfl_is_its_scan(tmp_path):

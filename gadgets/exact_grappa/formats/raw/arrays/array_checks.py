@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.core.arrays import Bools
 from exact_grappa.core.kspace.array_signs import find_signs, has_gaps
 from exact_grappa.formats.raw.arrays.stored_array import StoredArray
 
@@ -55,10 +56,15 @@ def volume_with_samples(kspace: StoredArray) -> NDArray[Any] | None:
     """Return the middle slice, where the object most likely is, or else any that is not blank."""
     for counters in chain([{"slice": kspace.size("slice") // 2}], kspace.volume_counters()):
         volume = kspace.volume(counters, keep=True)
-        with np.errstate(invalid="ignore"):  # NaN is reported when the volume is converted.
-            if any(coil.any() for coil in volume):
-                return volume
+        if any(has_nonzero(coil[None]).any() for coil in volume):
+            return volume
     return None
+
+
+@np.errstate(invalid="ignore")  # NaN is reported when the volume is converted.
+def has_nonzero(volume: NDArray[Any]) -> Bools:
+    """Mark the (z, y) lines of a (coil, z, y, x) volume that are not all zeros."""
+    return np.asarray(volume.any(axis=(0, 3)))
 
 
 def _check_readout(volume: NDArray[Any], label: str, swap_advice: SwapAdvice) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.formats.raw.arrays.array_checks import has_nonzero
 from exact_grappa.formats.raw.arrays.stored_array import Index, StoredArray
 
 _MOST_HEADER_BYTES = 2**16
@@ -78,7 +79,7 @@ def with_images_apart(array: StoredArray) -> StoredArray:
     array.check()
     middle = array.size("slice") // 2
     lines = [
-        (array.volume({"slice": middle, "segment": segment}) != 0).any(axis=(0, 3))
+        has_nonzero(array.volume({"slice": middle, "segment": segment}))
         for segment in range(array.size("segment"))
     ]
     segments_with_line = np.sum(lines, axis=0)

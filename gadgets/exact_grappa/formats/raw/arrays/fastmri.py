@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.arrays import Bools
-from exact_grappa.formats.raw.arrays.array_checks import volume_with_samples
+from exact_grappa.formats.raw.arrays.array_checks import has_nonzero, volume_with_samples
 from exact_grappa.formats.raw.arrays.array_scan import (
     SEPARATE_CALIBRATION,
     array_scan,
@@ -80,7 +80,9 @@ def read_fastmri(
         acs = _stored_array(path, file, "calibration_data")
 
     mask = _mask(file, kspace)
-    rows = _unpadded_rows(original.encodings[0], kspace, mask)
+    if mask is not None:
+        kspace = _masked(kspace, mask)
+    rows = _unpadded_rows(original.encodings[0], kspace)
     covered, zero_lines = rows, ZeroLines.SKIPPED
     if mask is not None:
         rows, zero_lines = rows & mask, ZeroLines.ACQUIRED
@@ -126,7 +128,18 @@ def _mask(file: h5py.File, kspace: StoredArray) -> Bools | None:
     return np.ravel(mask[()]) != 0
 
 
-def _unpadded_rows(original: Encoding, kspace: StoredArray, mask: Bools | None) -> Bools:
+def _masked(kspace: StoredArray, mask: Bools) -> StoredArray:
+    """Return k-space whose lines outside the (y,) mask read as zeros, whatever they hold."""
+
+    def read(index: Index) -> NDArray[Any]:
+        samples = kspace.read(index)
+        samples[..., ~mask] = 0
+        return samples
+
+    return replace(kspace, read=read)
+
+
+def _unpadded_rows(original: Encoding, kspace: StoredArray) -> Bools:
     """Mark the phase-encoding lines that are not padding, (y,). They are one unbroken range."""
     _, limit = original.limits
     y = np.arange(kspace.size("y"))
@@ -137,8 +150,8 @@ def _unpadded_rows(original: Encoding, kspace: StoredArray, mask: Bools | None) 
     within_limits = (original_counter >= limit.minimum) & (original_counter <= limit.maximum)
     # The limits may be wrong, so a line that has samples is kept in any case.
     volume = volume_with_samples(kspace)
-    has_samples = np.zeros(len(y), bool) if volume is None else (volume != 0).any(axis=(0, 1, 3))
-    used = np.flatnonzero(within_limits | (has_samples if mask is None else has_samples & mask))
+    has_samples = np.zeros(len(y), bool) if volume is None else has_nonzero(volume)[0]
+    used = np.flatnonzero(within_limits | has_samples)
     return (y >= used.min(initial=centre)) & (y <= used.max(initial=centre))
 
 

@@ -15,14 +15,27 @@ from exact_grappa.formats.raw.foreign import members_of
 
 
 def check_storage(stored: h5py.Dataset) -> None:
-    """Raise a `ValueError` if reading a dataset would take more memory than its file justifies.
+    """Raise a `ValueError` if a dataset is not safe to read.
 
     HDF5 makes up the samples that were never written, and takes memory for a whole chunk at once.
+    It also converts any layout of bits that a file states, and can crash on a damaged one.
     """
+    if stored.dtype.kind not in "OS" and not _has_usual_numbers(stored.id.get_type()):
+        raise ValueError("its numbers have an unknown layout of bits")
     stored_bytes = min(stored.id.get_storage_size(), stored.file.id.get_filesize())
     chunk_bytes = math.prod(stored.chunks or ()) * stored.dtype.itemsize
     if max(stored.nbytes, chunk_bytes) > MOST_INFLATION * stored_bytes:
         raise ValueError("it lists more samples than it stores")
+
+
+def _has_usual_numbers(stored_type: h5py.h5t.TypeID) -> bool:
+    """Say whether a type, or each member of it, is laid out as one of NumPy's."""
+    if isinstance(stored_type, h5py.h5t.TypeCompoundID):
+        members = map(stored_type.get_member_type, range(stored_type.get_nmembers()))
+        return all(map(_has_usual_numbers, members))
+    if isinstance(stored_type, h5py.h5t.TypeFloatID):
+        return stored_type == h5py.h5t.py_create(stored_type.dtype)
+    return True
 
 
 def hdf5_variables(path: Path, file: h5py.File, is_matlab: bool) -> dict[str, Variable]:

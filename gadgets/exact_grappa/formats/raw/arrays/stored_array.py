@@ -30,9 +30,8 @@ claims more is damaged."""
 
 _MOST_VOLUMES = 2**16
 """The number of values that one of ISMRMRD's 16-bit counters can take."""
-_LARGEST_SAMPLE = 1e15
-"""Sums of squared samples must stay below 3e38, the top of single precision. Scanners give at most
-about 1e10, so a larger value comes from damage or from a wrong scale."""
+_LARGEST_SAMPLE = 1e33
+"""An FFT adds up many samples, and their sum must stay below 3e38, the top of single precision."""
 
 Index = tuple[int | slice, ...]
 """A NumPy index, with one entry for each axis of an array."""
@@ -43,7 +42,9 @@ ArrayReader = Callable[[Index], NDArray[Any]]
 def is_complex(dtype: np.dtype[Any]) -> bool:
     """Say whether a type is complex, or a pair of numbers as MATLAB stores a complex one."""
     if dtype.names == ("real", "imag"):
-        return all(dtype[name].kind in "iuf" for name in ("real", "imag"))
+        parts = dtype["real"], dtype["imag"]
+        are_numbers = all(part.kind in "iuf" for part in parts)
+        return are_numbers and sum(part.itemsize for part in parts) <= dtype.itemsize
     return dtype.kind == "c"
 
 
@@ -137,7 +138,7 @@ class StoredArray:
         if largest > _LARGEST_SAMPLE:
             raise ExactGrappaError(
                 f"{self.name} holds a value of {largest:.3g}, too large to reconstruct in single "
-                f"precision; if the file is not damaged, scale the k-space and its noise alike to "
+                "precision; if the file is not damaged, scale the k-space and its noise alike to "
                 f"below {_LARGEST_SAMPLE:g}"
             )
 
