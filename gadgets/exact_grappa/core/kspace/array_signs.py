@@ -30,9 +30,10 @@ _TAIL_RATIO = 3
 """The least ratio of energy between the neighbours of that centre and a typical position."""
 _SHARPER_RATIO = 1.5
 """An axis is in image space if its FFT is so many times narrower than it is. The ratio is below 1
-for the k-space of any but a very small object."""
-_SMALL_OBJECT_SHARE = 0.98
-"""All coils see a very small object alike, so one mixture of them has this share of its energy."""
+for the k-space of any but a very thin object."""
+_SMALL_OBJECT_SHARE = 0.99
+"""The coils do not vary across so thin an object: one mixture has this share of its energy.
+The most that a real image with four or more coils had, along x, was 0.981."""
 _FEW_COILS, _SHARPER_RATIO_OF_FEW_COILS = 2, 2.5
 """So few coils may see a large object alike too. The ratio alone then decides, with more margin."""
 _LEAST_NEAR_CENTRE = 0.5
@@ -111,16 +112,16 @@ def _is_transformed(lines: Complexes) -> bool:
 
 
 def _coils_see_alike(lines: Complexes, energy: Reals) -> bool:
-    """Say whether the coils differ only by a factor each, in lines whose `energy` has one peak."""
+    """Say whether the coils differ only by a factor within each line, around its `energy` peak."""
 
-    def covariance(positions: Bools) -> Complexes:
-        samples = lines[..., positions].reshape(len(lines), -1)
-        return samples @ samples.conj().T / samples.shape[1]
+    def covariances(positions: Bools) -> Complexes:
+        samples = lines[..., positions].swapaxes(0, 1)  # (line, coil, position)
+        return samples @ samples.conj().swapaxes(1, 2) / positions.sum()
 
     in_peak = energy > energy.max() / PEAK_RATIO
-    without_noise = covariance(in_peak) - covariance(energy <= np.median(energy))
-    eigenvalues = np.linalg.eigvalsh(without_noise)
-    return bool(eigenvalues[-1] > _SMALL_OBJECT_SHARE * eigenvalues.sum())
+    noise = covariances(energy <= np.median(energy)).mean(axis=0)
+    eigenvalues = np.linalg.eigvalsh(covariances(in_peak) - noise)
+    return bool(eigenvalues[:, -1].sum() > _SMALL_OBJECT_SHARE * eigenvalues.sum())
 
 
 def has_gaps(present: Bools) -> bool:
