@@ -47,7 +47,8 @@ class Result:
         snr: The magnitude over `noise`, if `maps` names it.
         effective_variance: With `combine="sos"`, as in `Maps`.
         effective_coils: With `combine="sos"`, as in `Maps`.
-        counters: For each volume, its `repetition`, `slice`, `contrast`, `phase` and `set`.
+        counters: For each volume, its `repetition`, `slice`, `contrast`, `phase` and `set`. If any
+            averages were kept apart since they differ in phase, all volumes have an `average` too.
         geometry: For each volume, ISMRMRD's `position`, `read_dir`, `phase_dir`, `slice_dir` and
             `field_of_view` (x, y, z), and a (4, 4) `affine` from a voxel's (x, y, z, 1) to the
             patient's left, posterior and head. Lengths are in mm.
@@ -138,11 +139,17 @@ def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[Diagno
     volumes = series[min(series)]  # Any series would do: they share what is read from it.
     return Result(
         **arrays,
-        counters=[{name: getattr(image, name) for name in VolumeKey._fields} for image in volumes],
+        counters=_counters(volumes),
         geometry=[_geometry(image) for image in volumes],
         attributes=[_attributes(image) for image in volumes],
         warnings=[reworded(sentence) for sentence in dict.fromkeys(map(str, warnings))],
     )
+
+
+def _counters(volumes: list[ismrmrd.Image]) -> list[dict[str, int]]:
+    has_averages = any(image.average for image in volumes)
+    names = [name for name in VolumeKey._fields if has_averages or name != "average"]
+    return [{name: getattr(image, name) for name in names} for image in volumes]
 
 
 def _check_stackable(series: Mapping[int, list[ismrmrd.Image]]) -> None:

@@ -45,8 +45,8 @@ def _samples_with_data(volume: Volume, report: Report) -> Bools:
         )
         report(warning("lines-differ-in-noise", text))
         return np.ones(size, bool)
-    if volume.readout.passband < 1 or volume.readout.epi:
-        return np.ones(size, bool)  # Cropping and ghost correction spread an echo over all samples.
+    if volume.readout.passband < 1 or volume.kspace.added_phase:
+        return np.ones(size, bool)  # Cropping and a phase along x spread an echo over all samples.
     first, last = (round(end * size) + size // 2 for end in volume.kspace.shared_band)
     return np.isin(np.arange(size), np.arange(first, last + 1) % size)
 
@@ -75,13 +75,14 @@ class ScanVolume(Mapping[str, Any]):
         noise_correlation: Only where the lines were regridded, or are partial and cropped: the
             correlation of their noise along x. Its `matrix` is (x, x), and the rest tells the lines
             apart.
-        counters: Its `repetition`, `slice`, `contrast`, `phase` and `set`.
+        counters: Its `repetition`, `slice`, `contrast`, `phase` and `set`, and its `average` if
+            that was kept apart.
     """
 
     def __init__(self, chosen: ChosenVolume, report: Report) -> None:
         volume, acs, noise = chosen.volume, chosen.acs, chosen.noise
         self._lines, self._has_data = volume.lines, _samples_with_data(volume, report)
-        self.counters: dict[str, int] = volume.key._asdict()
+        self.counters: dict[str, int] = volume.key.counters
         # The volumes of a scan share their sampling, and the caller may change these arrays.
         self.mask, self.support = volume.sampling.mask.copy(), volume.sampling.support.copy()
         # `fit` sees the acquired share of the readout in the zeros, and scales the noise by it.

@@ -112,10 +112,17 @@ class HybridLines:
             self.tracks[keep],
         )
 
-    def times(self, factors: Complexes) -> "HybridLines":
-        """Return the lines times (plane, line) factors, which are the same for all coils."""
+    def turned(self, phase: Reals) -> "HybridLines":
+        """Return the lines with a (line, x) or (line, 1) phase added in all coils, in radians."""
+        factors = np.exp(1j * phase.T).astype(np.complex64)
         pieces = (piece * factors[:, rows, None] for piece, rows in self.lines.pieces_with_rows())
         return replace(self, lines=Lines(self.counters, tuple(pieces)))
+
+
+def turned_together(parts: Sequence[HybridLines], phase: Reals) -> list[HybridLines]:
+    """Add a (line, x) phase to sets of lines. Its rows are those of the sets, one after another."""
+    phases = np.split(phase, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+    return [part.turned(own) for part, own in zip(parts, phases, strict=True)]
 
 
 def fingerprints_of(samples: Complexes, counters: Ints) -> Ints:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype
 
 from exact_grappa.assembly.readout.echo import Echo
 from exact_grappa.core.arrays import Complexes, Ints
+from exact_grappa.mrd.block import Block
 
 
 class Line(NamedTuple):
@@ -20,7 +22,8 @@ class Line(NamedTuple):
         echo: Where its samples lie along the readout.
         dwell: The time between its samples in microseconds, or 0 if that is unknown.
         number: Its place in the order in which the lines of the scan arrived.
-        shot: In EPI, the number of the shot that it belongs to.
+        shot: The number of its shot: the lines that share navigators, or correction echoes.
+        segment: Its counter segment, which in a spin-echo train tells the echoes apart.
     """
 
     z: int
@@ -31,6 +34,7 @@ class Line(NamedTuple):
     dwell: float
     number: int
     shot: int
+    segment: int = 0
 
 
 class Specimen(NamedTuple):
@@ -46,6 +50,13 @@ class Specimen(NamedTuple):
 
     line: Line
     samples: Complexes
+
+
+def segments_of(run: Block) -> list[int]:
+    """Return the counter segment of each line of a run."""
+    heads = np.frombuffer(run.heads, acquisition_header_dtype)
+    segments: list[int] = heads["idx"]["segment"].tolist()
+    return segments
 
 
 def counters_of(records: Sequence[Line]) -> Ints:

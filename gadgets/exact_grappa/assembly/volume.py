@@ -32,13 +32,17 @@ class VolumeError(ExactGrappaError):
 
 
 class VolumeKey(NamedTuple):
-    """The counters that tell volumes apart. Volumes are sent in the order of their keys."""
+    """The counters that tell volumes apart. Volumes are sent in the order of their keys.
+
+    The `average` is None, unless assembly has kept apart averages that differ in phase.
+    """
 
     repetition: int
     slice: int
     contrast: int
     phase: int
     set: int
+    average: int | None = None
 
     @classmethod
     def of(cls, head: ismrmrd.AcquisitionHeader) -> "VolumeKey":
@@ -48,12 +52,22 @@ class VolumeKey(NamedTuple):
             counters.repetition, counters.slice, counters.contrast, counters.phase, counters.set
         )
 
+    @property
+    def counters(self) -> dict[str, int]:
+        """The counters by name. The average is among them only if it was kept apart."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    @property
+    def without_slice(self) -> "VolumeKey":
+        """What the key shares with those of the other slices of its stack."""
+        return self._replace(slice=0)
+
     def name(self, counters_in_use: frozenset[str] = frozenset()) -> str:
         """Name the volume for a message, by the counters that are not 0 or that are in use."""
         named = [
             f"{counter} {value}"
-            for counter, value in self._asdict().items()
-            if value or counter in counters_in_use
+            for counter, value in self.counters.items()
+            if value or counter in counters_in_use or counter == "average"
         ]
         return ", ".join(named) or "repetition 0"
 
@@ -104,7 +118,7 @@ class SampledKspace:
         frequencies: For each kind of line, the readout frequencies that it has samples at, in
             cycles per x plane. Only a filter along the readout needs them.
         padding: The length of the readout's FFT over that of a full readout.
-        added_phase: What ghost correction did to the lines of an EPI scan.
+        added_phase: What ghost correction, or the correction echoes, did to the lines.
     """
 
     lines: Lines

@@ -82,7 +82,7 @@ def template_of(
     head = ismrmrd.ImageHeader.from_acquisition(
         volume.head,
         version=1,
-        average=0,
+        average=volume.key.average or 0,
         channels=1,
         matrix_size=volume.geometry.shape[::-1],
         field_of_view=volume.geometry.fov[::-1],

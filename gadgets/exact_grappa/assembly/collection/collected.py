@@ -28,7 +28,7 @@ class CollectedLines:
         transformed: The pieces that were handed to other threads while lines still arrived.
         raw: The other pieces.
         specimens: Some of the lines with their raw samples.
-        shots: In EPI, the shots that the records refer to, by number.
+        shots: The shots that the records refer to, by number.
     """
 
     records: tuple[Line, ...] = ()

@@ -1,12 +1,13 @@
 """The collector, where the lines of a scan enter.
 
-By its flags, a line is noise, an EPI navigator, not image data, or an imaging or calibration line.
-The collector passes each kind to its place, and says when a volume is finished. It does no
+By its flags, a line is noise, a phase-correction line, not image data, or an imaging or calibration
+line. The collector passes each kind to its place, and says when a volume is finished. It does no
 arithmetic on the samples, so it keeps up with the scanner.
 """
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from weakref import WeakSet
 
 import ismrmrd
 
@@ -17,11 +18,17 @@ from exact_grappa.assembly.collection.collected import (
     LikelyFinished,
     VolumeLines,
 )
+from exact_grappa.assembly.collection.correction_trains import CorrectionTrains
 from exact_grappa.assembly.collection.filing import Filing
 from exact_grappa.assembly.collection.finishing import finished_volumes
 from exact_grappa.assembly.collection.open_volume import OpenVolume
 from exact_grappa.assembly.collection.open_volumes import OpenVolumes
-from exact_grappa.assembly.collection.surface_coil import ALL_SURFACE_COIL, SurfaceCoilLines
+from exact_grappa.assembly.collection.surface_coil import (
+    ALL_SURFACE_COIL,
+    GAIN_LOST,
+    SurfaceCoilLines,
+)
+from exact_grappa.assembly.epi.shot import Navigator
 from exact_grappa.assembly.epi.trains import EchoTrains
 from exact_grappa.assembly.multiband.factor import multiband_factor, with_separate_calibration
 from exact_grappa.assembly.multiband.first_repetition import (
@@ -29,6 +36,7 @@ from exact_grappa.assembly.multiband.first_repetition import (
     as_references,
     with_end_of_references,
 )
+from exact_grappa.assembly.steps.correction_echoes import correction_echoes
 from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError
@@ -67,12 +75,16 @@ class Collector:
         """The volume that the last imaging line went to."""
         self._repetition: int | None = None
         """The repetition of the volume that began last."""
+        self._correction_trains = CorrectionTrains(header.is_siemens, buffer_limit)
+        self._used_echoes: WeakSet[Navigator] = WeakSet()
+        """The correction echoes that have served a volume, and no longer count as set aside."""
 
         self.noise = PrescanBuffer(header)
         self.set_aside: Counter[str] = Counter()
         self.trains = EchoTrains(header.is_siemens, buffer_limit) if header.is_epi else None
         self.volumes = OpenVolumes(self._header, self._budget)
-        self.filing = Filing(self._header, self.volumes, self.trains, report)
+        trains = self.trains or self._correction_trains
+        self.filing = Filing(self._header, self.volumes, trains, report)
 
     def collect(self, messages: Iterable[object]) -> Iterator[Event]:
         """Read a scan to its end, and yield each event as soon as a line gives rise to it."""
@@ -126,6 +138,8 @@ class Collector:
 
     def _put_aside(self, run: Block, head: ismrmrd.AcquisitionHeader) -> None:
         self.set_aside[flags.kind_of_other_data(head.flags)] += len(run)
+        if flags.is_navigator(head.flags):
+            self._correction_trains.add_navigators(run)
         key = VolumeKey.of(head)
         may_be_image_data = (
             head.flags & flags.NOT_IMAGE_DATA == flags.SURFACE_COIL
@@ -181,6 +195,8 @@ class Collector:
     def _adopt_surface_coil_lines(self, volume: OpenVolume) -> None:
         lines = self._surface_coil.take_image_data(volume, self._header.encodings[0])
         self.set_aside -= Counter({flags.SURFACE_COIL_KIND: len(lines)})
+        if lines and self._header.is_siemens:
+            self._report(GAIN_LOST)
         for line in map(Block.of, lines):
             self.filing.file(line, line.head())
 
@@ -199,7 +215,21 @@ class Collector:
                 self._latest = None
             if volume.head or volume.calibration:  # Its lines may have moved to another slice.
                 finished.append(self._frozen(volume))
+                self._count_echoes_as_used(finished[-1])
         return FinishedVolumes(finished, self.noise.prescan(), self.filing.scan_has_flags, is_last)
+
+    def _count_echoes_as_used(self, volume: VolumeLines) -> None:
+        if not self.set_aside:
+            return
+        records = volume.imaging.records + volume.calibration.records
+        served = (
+            *correction_echoes(volume, records).values(),
+            *correction_echoes(volume, volume.calibration.records, of_separate_acs=True).values(),
+        )
+        for echo in (echo for by_segment in served for echo in by_segment.values()):
+            if echo not in self._used_echoes:
+                self._used_echoes.add(echo)
+                self.set_aside -= Counter(["phase correction"])
 
     def _warn_of_slices_without_image(self) -> None:
         slices = self.volumes.slices_without_image()

@@ -7,12 +7,13 @@ import ismrmrd
 from exact_grappa.assembly.collection.admission import Admission
 from exact_grappa.assembly.collection.budget import LINE_OVERHEAD_BYTES
 from exact_grappa.assembly.collection.collected import LateLines
+from exact_grappa.assembly.collection.correction_trains import CorrectionTrains
 from exact_grappa.assembly.collection.open_volume import IncomingLines, OpenVolume
 from exact_grappa.assembly.collection.open_volumes import OpenVolumes
 from exact_grappa.assembly.epi.timing import states_ramps
 from exact_grappa.assembly.epi.trains import EchoTrains
 from exact_grappa.assembly.hybrid_lines import RawPiece
-from exact_grappa.assembly.line import Line
+from exact_grappa.assembly.line import Line, segments_of
 from exact_grappa.assembly.readout.echo import EchoGroup, echo_groups
 from exact_grappa.assembly.readout.from_header import scan_readout
 from exact_grappa.assembly.readout.readout import Readout
@@ -34,14 +35,18 @@ class Filing:
     """
 
     def __init__(
-        self, header: ScanHeader, volumes: OpenVolumes, trains: EchoTrains | None, report: Report
+        self,
+        header: ScanHeader,
+        volumes: OpenVolumes,
+        trains: EchoTrains | CorrectionTrains,
+        report: Report,
     ) -> None:
-        """`trains` follows the shots of an EPI scan, and is None for any other."""
+        """`trains` follows the shots of an EPI scan, or the correction echoes of any other."""
         self.admission = Admission(header)
         self.readout: Readout | None = None
         self.scan_has_flags = False
         self._header, self._volumes, self._trains, self._report = header, volumes, trains, report
-        self._is_siemens = header.is_siemens
+        self._is_siemens, self._is_epi = header.is_siemens, header.is_epi
         self._line_count = 0
 
     def late_lines(self, run: Block, head: ismrmrd.AcquisitionHeader) -> list[LateLines]:
@@ -67,13 +72,14 @@ class Filing:
             for warning in warnings:
                 self._report(warning)
 
-        shot, nbytes = None, self._buffered_bytes(run, groups[0], is_calibration_only)
-        if self._trains:
-            shot, navigator_bytes = self._trains.shot_of(run, head, is_flagged)
-            nbytes += navigator_bytes
+        if isinstance(self._trains, EchoTrains):
+            shot, nbytes = self._trains.shot_of(run, head, is_flagged)
             if states_ramps(self._header.encodings[0]):  # The timing places these samples.
                 groups = [group._replace(trajectory=None) for group in groups]
-        records = self._records(run, groups, is_flagged, dwell_of(head), shot.number if shot else 0)
+        else:
+            shot, nbytes = self._trains.shot_of(head)
+        nbytes += self._buffered_bytes(run, groups[0], is_calibration_only)
+        records = self._records(run, groups, is_flagged, dwell_of(head), shot.number)
         lines = IncomingLines(run, head, records, groups, shot)
 
         volume = self._volumes.open(VolumeKey.of(head), nbytes)
@@ -87,16 +93,16 @@ class Filing:
 
     def _echo_groups(self, run: Block, head: ismrmrd.AcquisitionHeader) -> list[EchoGroup]:
         self.admission.check(head)
-        return echo_groups(run, self._is_siemens, is_epi=self._trains is not None)
+        return echo_groups(run, self._is_siemens, self._is_epi)
 
     def _records(
         self, run: Block, groups: Sequence[EchoGroup], is_flagged: bool, dwell: float, shot: int
     ) -> list[Line]:
         echoes = {row: group.echo for group in groups for row in group.rows}
-        first_number = self._line_count
+        first, segments = self._line_count, segments_of(run)
         self._line_count += len(run)
         return [
-            Line(z, y, average, is_flagged, echoes[row], dwell, first_number + row, shot)
+            Line(z, y, average, is_flagged, echoes[row], dwell, first + row, shot, segments[row])
             for row, (y, z, average) in enumerate(run.counters())
         ]
 

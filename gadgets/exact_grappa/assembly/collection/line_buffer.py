@@ -124,17 +124,16 @@ class LineBuffer:
         self._picker = _SpecimenPicker()
         self._shots: dict[int, OpenShot] = {}
 
-    def add(self, records: list[Line], groups: Sequence[EchoGroup], shot: OpenShot | None) -> None:
+    def add(self, records: list[Line], groups: Sequence[EchoGroup], shot: OpenShot) -> None:
         """Take the lines of one run.
 
         Args:
             records: The record of each line of the run.
             groups: Their samples, by echo.
-            shot: In EPI, the shot that the lines belong to.
+            shot: The shot that the lines belong to.
         """
         self.records += records
-        if shot:
-            self._shots[shot.number] = shot
+        self._shots[shot.number] = shot
         if self._readout and self._readout.passband < 1:
             self._picker.offer(records, groups)
         for group in groups:
@@ -182,7 +181,7 @@ class LineBuffer:
                 self._start_transform(echo)
 
     def shots(self) -> dict[int, Shot]:
-        """Return the EPI shots of the lines, with the navigators that they have by now."""
+        """Return the shots of the lines, with the navigators that they have by now."""
         return {number: shot.frozen() for number, shot in self._shots.items()}
 
     def frozen(self) -> CollectedLines:

@@ -30,14 +30,14 @@ class IncomingLines:
         head: The header of the first of them.
         records: The record of each line.
         groups: Their samples, by echo.
-        shot: In EPI, the shot that they belong to.
+        shot: The shot that they belong to.
     """
 
     run: Block
     head: ismrmrd.AcquisitionHeader
     records: list[Line]
     groups: Sequence[EchoGroup]
-    shot: OpenShot | None
+    shot: OpenShot
 
 
 @dataclass(eq=False)
@@ -141,7 +141,7 @@ class OpenVolume:
     def frozen(self, readout: Readout) -> VolumeLines:
         """Return the lines so far: the same object again, for as long as nothing changes."""
         block, earlier = self._calibration, self._frozen
-        # EPI lines that came before any navigator get theirs later.
+        # Lines that came before any navigator get theirs later.
         if (
             earlier
             and earlier.imaging.shots == self._imaging.shots()

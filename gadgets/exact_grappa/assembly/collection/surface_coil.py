@@ -16,6 +16,7 @@ from exact_grappa.assembly.collection.collected import SEPARATE_MODES
 from exact_grappa.assembly.collection.open_volume import OpenVolume
 from exact_grappa.assembly.line import counters_of
 from exact_grappa.assembly.volume import VolumeKey
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.core.arrays import Ints
 from exact_grappa.core.kspace.lines import among
 from exact_grappa.mrd import flags
@@ -24,7 +25,14 @@ from exact_grappa.mrd.block import Block
 from exact_grappa.mrd.header import Encoding
 
 ALL_SURFACE_COIL = (
-    "all its lines are flagged as surface-coil correction; clear that flag if they are image data"
+    "all its lines are flagged as surface-coil correction; clear that flag if they are image data. "
+    "A converted Siemens scan also has it on lines with a switched receiver gain, so use the .dat"
+)
+GAIN_LOST = warning(
+    "gain-factors-lost",
+    "some imaging or calibration lines have the surface-coil flag, which siemens_to_ismrmrd gives "
+    "to lines with a switched receiver gain. The factors that undo the gain are lost, so the image "
+    "and the maps may be far off; reconstruct the .dat file instead",
 )
 
 _WIDEST_STEP = 16

@@ -1,4 +1,4 @@
-"""The record of what ghost correction did to the lines of a volume.
+"""The record of what ghost correction, or the correction echoes, did to the lines of a volume.
 
 A phase that is the same for all coils changes no noise map. It does change how the noise of a line
 is correlated along x, which a filter along the readout and the statistics between voxels need.
@@ -12,7 +12,7 @@ from exact_grappa.core.arrays import Bools, Ints, Reals
 
 
 class AddedPhase(NamedTuple):
-    """The phase that each line of an EPI volume was given.
+    """The phase that each line of a volume was given.
 
     Attributes:
         positions: (line, 2): the (z, y) of each line. Averages of a line are listed one by one.

@@ -4,7 +4,7 @@ Each line is multiplied by a phase along x that the navigators of its shot give.
 same for all coils, so the noise maps stay exact. `core/epi/ghost.py` has the mathematics.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,13 +18,15 @@ from exact_grappa.assembly.epi.line_order import (
     lie_within_trains,
 )
 from exact_grappa.assembly.epi.shot import Shot
-from exact_grappa.assembly.hybrid_lines import HybridLines
+from exact_grappa.assembly.hybrid_lines import HybridLines, turned_together
 from exact_grappa.assembly.placement import centres_of
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, imaging_readout
 from exact_grappa.common.diagnostics import Diagnostic, warning
-from exact_grappa.core.epi.ghost import NavigatorFit, phase_errors
+from exact_grappa.core.arrays import Ints
+from exact_grappa.core.epi.ghost import NavigatorFit, Partitions, phase_errors
+from exact_grappa.core.kspace.centre_samples import line_amplitudes
 
 _LEAST_AGREEMENT = 0.8
 """Navigators of opposite polarity should be about as alike as those of one polarity. Below this
@@ -92,22 +94,30 @@ def polarity_phase(volume: VolumeLines) -> float | None:
     return navigation.constant if navigation else None
 
 
-def _centre_line(volume: VolumeLines) -> int:
-    """Return the y counter of the centre of k-space."""
+def central_row(volume: VolumeLines, lines: HybridLines) -> int:
+    """Return the row of the earliest of the lines that are nearest to the centre along y."""
     encoding = volume.header.encodings[0]
     limit = encoding.limits[1]
     stated = centres_of(volume.header, volume.head)[1] or (limit.centre if limit else None)
-    return stated or encoding.encoded.matrix[1] // 2
+    distance = abs(lines.counters[:, 1] - (stated or encoding.encoded.matrix[1] // 2))
+    return int(np.lexsort(([line.number for line in lines.records], distance))[0])
+
+
+def _partitions(lines: HybridLines, rows: Ints) -> Partitions | None:
+    """Describe the partitions of some lines, given by their rows. A 2D image has none."""
+    z = lines.counters[:, 0]
+    if not np.ptp(z):
+        return None
+    strongest = np.zeros(z.max() + 1)
+    np.maximum.at(strongest, z, line_amplitudes(lines.lines))
+    return Partitions(z[rows], strongest[z[rows]])
 
 
 def _phase_to_add(
-    lines: HybridLines,
-    shots: Mapping[int, Shot],
-    readout: Readout,
-    centre_line: int,
-    anchor: float | None,
+    volume: VolumeLines, lines: HybridLines, readout: Readout, anchor: float | None
 ) -> tuple[AddedPhase, list[str]]:
     """Return the correction of the lines of one image, and the codes of any faults."""
+    shots = {**volume.imaging.shots, **volume.calibration.shots}
     reverse = np.array([line.echo.reverse for line in lines.records])
     arrival = np.array([line.number for line in lines.records])
     shot_numbers = np.array([line.shot for line in lines.records])
@@ -130,11 +140,17 @@ def _phase_to_add(
     usable = [navigation for navigation, _ in measurements if navigation]
     row_of = {navigation: row for row, navigation in enumerate(usable)}
     row_of_shot = np.array([row_of[navigation or clearest] for navigation, _ in measurements])
-    central = int(np.lexsort((arrival, abs(lines.counters[:, 1] - centre_line)))[0])
-    # In 3D, the navigators may follow the partition's encoding, whose phase must stay.
-    is_2d = not np.ptp(lines.counters[:, 0])
-    anchor = clearest.constant if anchor is None else anchor
-    errors = phase_errors(usable, row_of_shot[shot_of_line], reverse, echo, central, anchor, is_2d)
+    line_of_shot = np.unique(shot_of_line, return_index=True)[1]
+    is_usable = np.array([navigation is not None for navigation, _ in measurements])
+    errors = phase_errors(
+        usable,
+        row_of_shot[shot_of_line],
+        reverse,
+        echo,
+        central_row(volume, lines),
+        clearest.constant if anchor is None else anchor,
+        _partitions(lines, line_of_shot[is_usable]),
+    )
     return uncorrected._replace(phase=-errors), faults
 
 
@@ -142,20 +158,9 @@ def _corrected(
     draft: Draft, name: str, parts: Sequence[HybridLines], readout: Readout
 ) -> tuple[list[HybridLines], AddedPhase, list[Diagnostic]]:
     """Correct the parts of one image together. `name` says which lines they are, for warnings."""
-    volume = draft.collected
-    added, faults = _phase_to_add(
-        HybridLines.joined(parts),
-        {**volume.imaging.shots, **volume.calibration.shots},
-        readout,
-        _centre_line(volume),
-        draft.conventions.polarity_phase,
-    )
-    corrected, start = list(parts), 0
-    if added.phase.any():
-        factors = np.exp(1j * added.phase.T).astype(np.complex64)
-        for index, part in enumerate(parts):
-            corrected[index] = part.times(factors[:, start : start + len(part)])
-            start += len(part)
+    anchor = draft.conventions.polarity_phase
+    added, faults = _phase_to_add(draft.collected, HybridLines.joined(parts), readout, anchor)
+    corrected = turned_together(parts, added.phase) if added.phase.any() else list(parts)
     warnings = [warning(code, f"some EPI {name} lines {_FAULTS[code]}") for code in faults]
     return corrected, added._replace(phase=added.phase.astype(np.float32)), warnings
 

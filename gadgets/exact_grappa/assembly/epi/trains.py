@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import ismrmrd
 
-from exact_grappa.assembly.epi.shot import Navigator, Shot
-from exact_grappa.assembly.readout.echo import echo_groups
+from exact_grappa.assembly.epi.shot import Navigator, Shot, navigators_of
 from exact_grappa.common.limits import check_limit
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.block import Block
@@ -82,13 +81,8 @@ class EchoTrains:
             if not previous.navigators:
                 previous.lender = shot
 
-        by_row = {
-            row: Navigator(group.echo, samples.copy())
-            for group in echo_groups(run[-_MOST_NAVIGATORS:], self._is_siemens, is_epi=True)
-            for row, samples in zip(group.rows, group.samples, strict=True)
-        }
-        navigators = (*shot.navigators, *(by_row[row] for row in sorted(by_row)))
-        shot.navigators = navigators[-_MOST_NAVIGATORS:]
+        added = navigators_of(run[-_MOST_NAVIGATORS:], self._is_siemens, is_epi=True)
+        shot.navigators = (*shot.navigators, *added)[-_MOST_NAVIGATORS:]
         self._held_bytes += shot.nbytes
         check_limit("the buffered navigators in bytes", self._held_bytes, self._buffer_limit)
 

@@ -7,6 +7,7 @@ import numpy as np
 from exact_grappa.assembly.collection.collected import VolumeLines
 from exact_grappa.assembly.epi.added_phase import AddedPhase
 from exact_grappa.assembly.hybrid_lines import HybridLines
+from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.core.arrays import Ints, Reals
 
@@ -21,11 +22,15 @@ class Conventions:
         has_zero_ends: Whether exact zeros at the ends of a line stand for an asymmetric echo.
         polarity_phase: In EPI, the phase between the two polarities in an early shot. Each polarity
             takes half of it, so a jump of 2 pi between volumes would flip the sign of the image.
+        averages_apart: The stacks of slices, by `VolumeKey.without_slice`, in which the averages of
+            some slice differ in phase. All their slices keep their averages apart. Only the stacks
+            that were finished last are listed.
     """
 
     is_zero_filled: bool | None = None
     has_zero_ends: bool = False
     polarity_phase: float | None = None
+    averages_apart: frozenset[VolumeKey] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +46,8 @@ class Draft:
         dropped_zeros: The number of lines of zeros that were dropped, calibration lines included.
         dropped_copies: The number of exact copies that were dropped.
         trajectory_origin: Where a stored trajectory has the centre of k-space, if there is one.
-        added_phase: What ghost correction did to the imaging lines.
-        warnings: What the steps so far have found doubtful.
+        added_phase: What ghost correction, or the correction echoes, did to the imaging lines.
+        warnings: What the steps so far have found doubtful, and their notes.
     """
 
     collected: VolumeLines

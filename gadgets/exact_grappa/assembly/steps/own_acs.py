@@ -34,9 +34,11 @@ def _mismatch(first: Lines, second: Lines) -> float:
     return float(np.vdot(a - b, a - b).real / ((np.vdot(a, a) + np.vdot(b, b)).real or 1))
 
 
-def _is_separate(draft: Draft) -> bool:
+def has_separate_acs(draft: Draft) -> bool:
     """Say whether the calibration-only lines are a scan of their own, whatever the header says."""
     volume, imaging, calibration = draft.collected, draft.imaging, draft.calibration
+    if not len(calibration):
+        return False
     mode = volume.header.encodings[0].calibration_mode
     if mode in SEPARATE_MODES or volume.head is None:
         return True
@@ -75,7 +77,7 @@ def _imaging_lines_in_acs(draft: Draft, is_separate: bool) -> Bools:
 
 def own_acs(draft: Draft) -> AcsLines | None:
     """Return the calibration lines of a volume, at the scanner's counters, if it has any."""
-    is_separate = len(draft.calibration) > 0 and _is_separate(draft)
+    is_separate = has_separate_acs(draft)
     in_acs = _imaging_lines_in_acs(draft, is_separate)
     if not (len(draft.calibration) or in_acs.any()):
         return None

@@ -15,17 +15,14 @@ phases are in radians.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, safe_divide, unit_phase
+from exact_grappa.core.epi.echo_phases import chance_likeness, echo_phases, normalized_products
 from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
 
-_SIGNIFICANT = 4
-"""How many standard errors a likeness must reach to show signal. Between two echoes of noise alone,
-the standard error is at most about 1 / sqrt(planes)."""
-_MOST_CHANCE = 0.7
-"""A cap on that threshold. With 16 planes it would be 1, which only noise-free echoes reach."""
 _LEAST_MISFIT = 0.005
 """Polarities whose agreement is this close to 1 match well, and are never taken for mirrored."""
 _MISFIT_OVER_NOISE = 3
@@ -35,16 +32,12 @@ _DOUBT = 1.5
 its expected value of 1, chance would pass for a true difference half of the time."""
 _LEAST_DRIFT_ERROR = 1e-7
 """In radians: about the rounding of complex64. It keeps a noise-free shot's precision finite."""
-
-
-def _normalized_products(first: Complexes, second: Complexes) -> Complexes:
-    """Return conj(first) second, summed over the coils of (x, ..., coil), over both whole norms.
-
-    The sum of the result has size 1 if the two are equal up to a factor, and less otherwise.
-    """
-    products = (first.conj() * second).sum(axis=-1)
-    norms = np.linalg.norm(first) * np.linalg.norm(second)
-    return products if norms == 0 else products / norms
+_LEAST_PARTITION_SPREAD = 0.2
+"""The relative spread in strength that the partitions must have, to show whether the navigators
+follow it. Most objects give about 1. One that is a single partition thick gives none."""
+_FOLLOWS_PARTITIONS = 0.5
+"""Navigators with a partition's encoding spread in strength as much as the partitions do, and those
+without hardly at all. This share of the partitions' spread lies midway."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +76,16 @@ class NavigatorFit:
             compared, other_polarity = slice(1, -1), before + after
         else:
             compared, other_polarity = slice(1, 2), echoes[:, :1]
-        products = _normalized_products(other_polarity, echoes[:, compared])
+        products = normalized_products(other_polarity, echoes[:, compared])
         forward_over_reversed = np.where(reverse[compared], products.conj(), products).sum(axis=1)
         ghost, agreement = smooth_phase(forward_over_reversed)
-        drift = _normalized_products(before, after).sum(axis=1)
+        drift = normalized_products(before, after).sum(axis=1)
         return cls(ghost, agreement, drift, echoes, reverse)
 
     @property
     def chance(self) -> float:
         """The `agreement` or `steadiness` that noise alone seldom reaches."""
-        return float(min(_MOST_CHANCE, _SIGNIFICANT / np.sqrt(len(self.ghost))))
+        return chance_likeness(len(self.ghost))
 
     @property
     def steadiness(self) -> float:
@@ -143,24 +136,55 @@ def _drifts(shots: Sequence[NavigatorFit]) -> tuple[Reals, float]:
     return (common + deviation * trust) / 2, common / 2  # The products span two echoes.
 
 
-def _echo_phases(ghost: Reals, drift: Reals, reverse: Bools, time: Reals) -> Reals:
+def _phases_in_train(ghost: Reals, drift: Reals, reverse: Bools, time: Reals) -> Reals:
     """Return the (echo, x) phase errors, `time` echoes after the middle of the navigators."""
     return np.where(reverse, -0.5, 0.5)[:, None] * ghost + (drift * time)[:, None]
 
 
-def _shot_offsets(shots: Sequence[NavigatorFit], ghosts: Reals, drifts: Reals) -> Reals:
-    """Return the (shot, x) phase of each shot's corrected navigators against the first shot's."""
-    profiles = []
+class Partitions(NamedTuple):
+    """The partition that each shot of a 3D image acquired.
+
+    Attributes:
+        counters: (shot,): its counter z.
+        amplitudes: (shot,): the amplitude of its strongest line.
+    """
+
+    counters: Ints
+    amplitudes: Reals
+
+
+def _relative_spread(amplitudes: Reals) -> float:
+    return float(amplitudes.std() / (amplitudes.mean() or 1))
+
+
+def _references_in_3d(profiles: Complexes, partitions: Partitions) -> Ints:
+    """Return the shot that each may be compared with, given their (shot, x, coil) navigators.
+
+    Navigators may follow the partition's encoding, whose phase must stay. They then weaken towards
+    the edge of k-space as the lines do, and only the shots of one partition can be compared.
+    """
+    of_lines = _relative_spread(partitions.amplitudes)
+    of_navigators = _relative_spread(np.linalg.norm(profiles, axis=(1, 2)))
+    if of_lines > _LEAST_PARTITION_SPREAD and of_navigators < _FOLLOWS_PARTITIONS * of_lines:
+        return np.full(len(profiles), len(profiles) // 2)  # The first may precede the steady state.
+    _, first_shots, labels = np.unique(partitions.counters, return_index=True, return_inverse=True)
+    return first_shots[labels]
+
+
+def _shot_offsets(
+    shots: Sequence[NavigatorFit], ghosts: Reals, drifts: Reals, partitions: Partitions | None
+) -> Reals:
+    """Return the (shot, x) phase of each shot's corrected navigators against another shot's."""
+    means = []
     for shot, ghost, drift in zip(shots, ghosts, drifts, strict=True):
         time = np.arange(len(shot.reverse)) - (len(shot.reverse) - 1) / 2
-        correction = np.exp(-1j * _echo_phases(ghost, drift, shot.reverse, time))
-        profiles.append(np.einsum("xnc,nx->xc", shot.echoes, correction))
-    offsets = np.zeros(ghosts.shape)
-    for index in range(1, len(shots)):
-        phase, likeness = smooth_phase(_normalized_products(profiles[0], profiles[index]))
-        if likeness > shots[0].chance:
-            offsets[index] = phase
-    return offsets
+        correction = np.exp(-1j * _phases_in_train(ghost, drift, shot.reverse, time))
+        means.append(np.einsum("xnc,nx->xc", shot.echoes, correction) / len(time))
+    profiles = np.array(means)
+    if partitions is None:
+        return echo_phases(profiles, np.zeros(len(shots), int)).phases
+    measured = echo_phases(profiles, _references_in_3d(profiles, partitions))
+    return measured.phases if measured.are_real else np.zeros(ghosts.shape)
 
 
 def _ghost_near(shot: NavigatorFit, anchor: float) -> Reals:
@@ -176,7 +200,7 @@ def phase_errors(
     echo: Ints,
     central: int,
     anchor: float,
-    aligned: bool,
+    partitions: Partitions | None,
 ) -> Reals:
     """Return the phase to remove from the lines of one image.
 
@@ -190,8 +214,7 @@ def phase_errors(
         anchor: The ghost phase to expect at the centre of x. Each polarity takes half the ghost
             phase, so adding 2 pi to it would flip the image's sign. Taking the value nearest to
             one anchor keeps the sign the same in all shots and repetitions.
-        aligned: Whether to remove the offsets between the shots too. That needs navigators that
-            all show the same object, which those of a 3D scan may not.
+        partitions: In 3D, what each shot acquired. None in 2D.
 
     Returns:
         (line, x), in radians.
@@ -200,8 +223,8 @@ def phase_errors(
     drifts, common_drift = _drifts(shots)
     navigators = np.array([len(shot.reverse) for shot in shots])
     time = echo + (navigators[labels] + 1) / 2
-    errors = _echo_phases(ghosts[labels], drifts[labels], reverse, time)
+    errors = _phases_in_train(ghosts[labels], drifts[labels], reverse, time)
     errors -= common_drift * time[central]
-    if aligned and len(shots) > 1:
-        errors += _shot_offsets(shots, ghosts, drifts)[labels]
+    if len(shots) > 1:
+        errors += _shot_offsets(shots, ghosts, drifts, partitions)[labels]
     return errors

@@ -1,0 +1,163 @@
+"""Find the phase between the interleaved shots of an EPI image from its own lines.
+
+Navigators miss a phase that builds up later in the train, and several shots may share one set of
+them. The lines themselves show it. Smooth coils and a bounded object make neighbouring samples of
+k-space depend on each other, which is also what GRAPPA relies on, so the covariance of small
+windows of samples has a low rank. A phase that alternates from line to line raises that rank. The
+phase of each shot is chosen to minimize the log-determinant of the covariance, which maximizes the
+likelihood of Gaussian windows.
+
+A phase that rises by 2 pi / shots from each line to the next only shifts the image by that share of
+the field of view. The rank cannot tell such solutions apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from numpy.lib.stride_tricks import sliding_window_view
+
+from exact_grappa.core.arrays import Complexes, Ints, Reals, outer_product_sum, safe_divide
+from exact_grappa.core.kspace.centre_samples import (
+    centre_samples,
+    line_amplitudes,
+    outwards_from_peak,
+)
+from exact_grappa.core.kspace.lines import Lines, line_codes
+
+_WINDOW_LINES, _WINDOW_SAMPLES = 3, 3
+"""The size of a window along y and along the readout: that of a small GRAPPA kernel."""
+_MOST_WINDOWS = 48
+"""The places in (z, y) that windows are taken from. The central ones have nearly all the signal."""
+_VIRTUAL_COILS = 8
+"""More channels are compressed to this many, which keeps the covariance small."""
+_LEAST_WINDOWS_A_SHOT = 2
+"""With fewer places than this for each shot, a phase cannot be told from the object's own."""
+_RIDGE = 1e-4
+"""Added to the covariance, relative to its mean eigenvalue, since noise-free data are singular."""
+_LEAST_GAIN = 40
+"""The rise in log-likelihood, for each unknown phase, that counts as real. Windows overlap, so
+chance gives more than 1/2. Simulated shots that agree stayed below half of this."""
+_NEGLIGIBLE_PHASE = 0.02
+"""In radians. Shots that differ by less leave a ghost of under 1 %, and are left as they are."""
+_SMALL_PHASES = 0.9
+"""The size of the mean of the shots' unit phasors, above which their phases count as small. Two
+shots then differ by less than 0.9 rad."""
+
+
+class InterleavePhases(NamedTuple):
+    """The phases of interleaved shots.
+
+    Attributes:
+        phases: (shot,), in radians, about their mean.
+        may_be_shifted: Whether other phases, which shift the image along y, are as plausible.
+    """
+
+    phases: Reals
+    may_be_shifted: bool
+
+    @property
+    def spread(self) -> float:
+        """The largest difference between two shots, in radians."""
+        return float(abs(np.angle(np.exp(1j * (self.phases - self.phases[:, None])))).max())
+
+
+def _window_rows(lines: Lines, step: int) -> Ints:
+    """Return the rows of the central runs of lines that lie `step` apart, (place, line)."""
+    codes = line_codes(lines.positions)
+    row_of = {code: row for row, code in enumerate(codes.tolist())}
+    middles = codes[outwards_from_peak(lines.positions, line_amplitudes(lines))]
+    wanted = middles[:, None] + step * (np.arange(_WINDOW_LINES) - _WINDOW_LINES // 2)
+    whole = wanted[np.isin(wanted, codes).all(axis=1)][:_MOST_WINDOWS]
+    return np.array([row_of[code] for code in whole.flat], int).reshape(whole.shape)
+
+
+def _compressed(samples: Complexes) -> Complexes:
+    """Return the strongest principal components of (..., coil) samples."""
+    _, vectors = np.linalg.eigh(outer_product_sum(np.ascontiguousarray(samples)))
+    return samples @ vectors[:, -_VIRTUAL_COILS:].conj()
+
+
+def _windows(samples: Complexes) -> Complexes:
+    """Turn (kx, place, line, coil) samples into (kx, place, value) windows, line after line.
+
+    Each has norm 1, or else the few windows at the very centre of k-space would decide alone.
+    """
+    windows = sliding_window_view(samples, _WINDOW_SAMPLES, axis=0)
+    windows = windows.reshape(*windows.shape[:2], -1)
+    return safe_divide(windows, np.linalg.norm(windows, axis=-1, keepdims=True))
+
+
+def _most_likely_phases(windows: Complexes, first_shots: Ints, shots: int) -> tuple[Reals, float]:
+    """Return the (shot,) phases that fit best, and the log-likelihood that they gain.
+
+    `first_shots` is the shot of the first line of the windows at each place.
+    """
+    size = windows.shape[-1]
+    covariances = np.array(
+        [outer_product_sum(windows.compress(first_shots == shot, axis=1)) for shot in range(shots)]
+    )
+    line_of_value = np.arange(size) // (size // _WINDOW_LINES)
+    shot_of_value = (np.arange(shots)[:, None] + line_of_value) % shots
+    ridge = _RIDGE * np.trace(covariances.sum(axis=0)).real / size * np.eye(size)
+
+    def log_determinant(phases: Reals) -> tuple[float, Reals]:
+        """Return the cost of removing these phases, and its gradient."""
+        factors = np.exp(-1j * phases[shot_of_value])
+        turned = factors[:, :, None] * covariances * factors[:, None].conj()
+        total = turned.sum(axis=0) + ridge
+        slopes = 2 * (turned * np.linalg.inv(total).T).sum(axis=2).imag
+        gradient = np.bincount(shot_of_value.ravel(), slopes.ravel())
+        return float(np.linalg.slogdet(total)[1]), gradient
+
+    # A small step keeps the search from starting on a maximum, where the gradient is zero too.
+    start = _NEGLIGIBLE_PHASE / 2 * (np.arange(shots) == 0)
+    best = scipy.optimize.minimize(log_determinant, start, jac=True, method="BFGS", tol=1e-2)
+    gain = log_determinant(np.zeros(shots))[0] - best.fun
+    return best.x, float(gain * windows[..., 0].size)
+
+
+def _least_shifted(phases: Reals, neighbour_product: complex) -> InterleavePhases:
+    """Choose among the phases that differ only by a shift of the image along y.
+
+    Small phases are the likeliest, unless they put the object nearer to the edge than to the
+    centre. Otherwise the object is centred.
+
+    Args:
+        phases: (shot,): any one solution.
+        neighbour_product: With that solution, the sum of each line's conjugate times the next line.
+            Its angle is the place of the object along y, with pi at the edge of the field of view.
+    """
+    shots = np.arange(len(phases))
+    slopes = 2 * np.pi * shots / len(phases)
+    candidates = np.exp(1j * (phases + slopes[:, None] * shots))
+    smallness = abs(candidates.mean(axis=1))
+    centredness = (neighbour_product * np.exp(-1j * slopes)).real
+    smallest, most_centred = smallness.argmax(), centredness.argmax()
+    is_plausible = smallness[smallest] > _SMALL_PHASES and centredness[smallest] > 0
+    chosen = candidates[smallest if is_plausible else most_centred]
+    return InterleavePhases(np.angle(chosen * chosen.sum().conj()), not is_plausible)
+
+
+def interleave_phases(lines: Lines, step: int, shots: int) -> InterleavePhases | None:
+    """Return the phases of interleaved shots, or None if the lines show no difference.
+
+    Args:
+        lines: The lines of one image, with one line at each position.
+        step: The distance along y between neighbouring lines.
+        shots: The number of shots. The line at y belongs to the shot (y // step) % shots.
+    """
+    rows = _window_rows(lines, step)
+    if len(rows) < _LEAST_WINDOWS_A_SHOT * shots or lines.planes < _WINDOW_SAMPLES:
+        return None
+    samples = centre_samples(lines, rows.ravel())
+    if not samples.any():
+        return None
+    samples = _compressed(samples).reshape(len(samples), *rows.shape, -1)
+    shot_of_line = lines.positions[rows, 1] // step % shots
+    phases, gain = _most_likely_phases(_windows(samples), shot_of_line[:, 0], shots)
+    if gain < _LEAST_GAIN * (shots - 1):
+        return None
+    aligned = samples * np.exp(-1j * phases[shot_of_line])[..., None]
+    found = _least_shifted(phases, complex(np.vdot(aligned[:, :, 0], aligned[:, :, 1])))
+    return found if InterleavePhases(phases, False).spread > _NEGLIGIBLE_PHASE else None
