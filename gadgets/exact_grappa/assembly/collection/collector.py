@@ -7,7 +7,6 @@ arithmetic on the samples, so it keeps up with the scanner.
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from weakref import WeakSet
 
 import ismrmrd
 
@@ -28,7 +27,6 @@ from exact_grappa.assembly.collection.surface_coil import (
     GAIN_LOST,
     SurfaceCoilLines,
 )
-from exact_grappa.assembly.epi.shot import Navigator
 from exact_grappa.assembly.epi.trains import EchoTrains
 from exact_grappa.assembly.multiband.factor import multiband_factor, with_separate_calibration
 from exact_grappa.assembly.multiband.first_repetition import (
@@ -36,7 +34,6 @@ from exact_grappa.assembly.multiband.first_repetition import (
     as_references,
     with_end_of_references,
 )
-from exact_grappa.assembly.steps.correction_echoes import correction_echoes
 from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.common.errors import ExactGrappaError
@@ -75,9 +72,7 @@ class Collector:
         """The volume that the last imaging line went to."""
         self._repetition: int | None = None
         """The repetition of the volume that began last."""
-        self._correction_trains = CorrectionTrains(header.is_siemens, buffer_limit)
-        self._used_echoes: WeakSet[Navigator] = WeakSet()
-        """The correction echoes that have served a volume, and no longer count as set aside."""
+        self._correction_trains = CorrectionTrains(header.is_siemens, buffer_limit, report)
 
         self.noise = PrescanBuffer(header)
         self.set_aside: Counter[str] = Counter()
@@ -215,21 +210,9 @@ class Collector:
                 self._latest = None
             if volume.head or volume.calibration:  # Its lines may have moved to another slice.
                 finished.append(self._frozen(volume))
-                self._count_echoes_as_used(finished[-1])
+                used = self._correction_trains.count_first_uses(finished[-1])
+                self.set_aside -= Counter({"phase correction": used})
         return FinishedVolumes(finished, self.noise.prescan(), self.filing.scan_has_flags, is_last)
-
-    def _count_echoes_as_used(self, volume: VolumeLines) -> None:
-        if not self.set_aside:
-            return
-        records = volume.imaging.records + volume.calibration.records
-        served = (
-            *correction_echoes(volume, records).values(),
-            *correction_echoes(volume, volume.calibration.records, of_separate_acs=True).values(),
-        )
-        for echo in (echo for by_segment in served for echo in by_segment.values()):
-            if echo not in self._used_echoes:
-                self._used_echoes.add(echo)
-                self.set_aside -= Counter(["phase correction"])
 
     def _warn_of_slices_without_image(self) -> None:
         slices = self.volumes.slices_without_image()

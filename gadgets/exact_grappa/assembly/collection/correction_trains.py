@@ -6,11 +6,15 @@ navigators of EPI, such a train opens a shot of its slice, and serves the lines 
 """
 
 import itertools
+from weakref import WeakSet
 
 import ismrmrd
 
-from exact_grappa.assembly.epi.shot import navigators_of
+from exact_grappa.assembly.collection.collected import VolumeLines
+from exact_grappa.assembly.epi.shot import Navigator, navigators_of
 from exact_grappa.assembly.epi.trains import OpenShot
+from exact_grappa.assembly.steps.correction_echoes import UNUSABLE_ECHOES, correction_echoes
+from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.limits import check_limit
 from exact_grappa.mrd.block import Block
@@ -22,11 +26,13 @@ _LONGEST_TRAIN = 1024
 class CorrectionTrains:
     """Keeps the latest train of correction echoes of each slice."""
 
-    def __init__(self, is_siemens: bool, buffer_limit: int) -> None:
-        self._is_siemens, self._buffer_limit = is_siemens, buffer_limit
+    def __init__(self, is_siemens: bool, buffer_limit: int, report: Report) -> None:
+        self._is_siemens, self._buffer_limit, self._report = is_siemens, buffer_limit, report
         self._latest: dict[int, OpenShot] = {}
         self._numbers = itertools.count()
         self._held_bytes = 0
+        self._used: WeakSet[Navigator] = WeakSet()
+        self._has_served_volume = self._has_unserved_volume = False
 
     def _latest_shot(self, slice_counter: int) -> OpenShot:
         if slice_counter not in self._latest:
@@ -57,3 +63,24 @@ class CorrectionTrains:
         echo_bytes = shot.nbytes if shot.repetition is None else 0
         shot.repetition = head.idx.repetition
         return shot, echo_bytes
+
+    def count_first_uses(self, volume: VolumeLines) -> int:
+        """Return how many correction echoes a finished volume is the first to use.
+
+        If some volumes of several segments have such echoes and others have none, this warns.
+        """
+        if not self._held_bytes:
+            return 0
+        imaging, calibration = volume.imaging.records, volume.calibration.records
+        trains = (
+            *correction_echoes(volume, imaging + calibration).values(),
+            *correction_echoes(volume, calibration, of_separate_acs=True).values(),
+        )
+        if len({line.segment for line in imaging}) > 1:
+            self._has_served_volume |= bool(trains)
+            self._has_unserved_volume |= not trains
+        if self._has_served_volume and self._has_unserved_volume:
+            self._report(UNUSABLE_ECHOES)
+        new = {echo for train in trains for echo in train.values() if echo not in self._used}
+        self._used.update(new)
+        return len(new)

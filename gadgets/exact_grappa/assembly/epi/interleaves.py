@@ -12,10 +12,8 @@ from exact_grappa.assembly.epi.line_order import have_both_polarities, lie_withi
 from exact_grappa.assembly.hybrid_lines import HybridLines
 from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.common.diagnostics import note, warning
-from exact_grappa.core.epi.interleaves import InterleavePhases, interleave_phases
+from exact_grappa.core.epi.interleaves import InterleavePhases, interleave_phases, lattice_step
 
-_MOST_SHOTS = 16
-"""The central lines of an image with more shots than this hold too few lines of each."""
 _LEAST_IMAGING_PHASE = 0.1
 """In radians. Imaging shots that differ by less are left to their navigators, so that the noise of
 the lines does not change the correction from one repetition to the next."""
@@ -27,27 +25,23 @@ _CALIBRATION_ALIGNED = note(
 )
 _CALIBRATION_IN_DOUBT = warning(
     "epi-calibration-shots-differ",
-    "the shots of the EPI calibration differ widely in phase, beyond what their navigators show. "
-    "They are aligned so that the object is centred along y; if it is not, the image is shifted or "
-    "has ghosts",
+    "the shots of the EPI calibration differ in phase beyond what their navigators show. They are "
+    "aligned by their own lines, which leave the object's place along y in doubt; check the image "
+    "for a shift along y",
 )
 _IMAGING_ALIGNED = warning(
     "epi-shots-differ",
     f"the shots of some EPI images differ in phase by more than {_LEAST_IMAGING_PHASE} rad beyond "
     "what their navigators show, and are aligned by their own lines, with one phase for each shot; "
-    "if the phase varies across the image, ghosts remain",
+    "check the images for remaining ghosts, and for a shift along y",
 )
 
 
 def _step_and_shots(lines: HybridLines) -> tuple[int, int]:
     """Return the distance along y between lines, and how many shots are interleaved to give it."""
     y = lines.counters[:, 1]
-    step = int(np.gcd.reduce(y - y.min()))
-    if not step:
-        return 1, 1
     in_time = y[np.argsort([line.number for line in lines.records])]
-    step_in_train = int(np.bincount(abs(np.diff(in_time))).argmax())
-    # Partitions whose lines are staggered, as in CAIPIRINHA, have no neighbours at `step`.
+    step, step_in_train = lattice_step(y), int(np.bincount(abs(np.diff(in_time))).argmax())
     return step, step_in_train // step
 
 
@@ -56,7 +50,7 @@ def _aligned(lines: HybridLines, least: float) -> tuple[HybridLines, InterleaveP
     if not have_both_polarities(lines.records):
         return lines, None
     step, shots = _step_and_shots(lines)
-    if not 1 < shots <= _MOST_SHOTS:
+    if shots < 2:
         return lines, None
     found = interleave_phases(lines.lines.averaged(), step, shots)
     if found is None or found.spread < least:

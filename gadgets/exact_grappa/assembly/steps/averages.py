@@ -15,7 +15,9 @@ from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.own_acs import has_separate_acs
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.core.arrays import Ints
+from exact_grappa.core.epi.interleaves import interleave_phases, lattice_step
 from exact_grappa.core.kspace.average_phase import HARMLESS_PHASE, differ_in_phase
+from exact_grappa.core.kspace.lines import Lines
 
 AVERAGES_KEPT_APART = warning(
     "averages-differ-in-phase",
@@ -34,12 +36,22 @@ def has_averages(records: Sequence[Line]) -> bool:
     return len({line.average for line in records}) > 1
 
 
+def _alternate_in_phase(lines: Lines, averages: Ints) -> bool:
+    """Say whether averages on alternating lines differ, by the test for interleaved EPI shots."""
+    y = lines.positions[:, 1]
+    step = lattice_step(y)
+    turns = lattice_step(y[averages == averages.min()]) // step
+    found = interleave_phases(lines.averaged(), step, turns) if turns > 1 else None
+    return found is not None and found.spread > HARMLESS_PHASE
+
+
 def averages_differ(corrected: Draft) -> bool:
     """Say whether the averages of a draft still differ in phase after all corrections."""
     imaging = corrected.imaging
     if not has_averages(imaging.records):
         return False
-    return differ_in_phase(imaging.lines, _averages_of(imaging.records))
+    averages = _averages_of(imaging.records)
+    return differ_in_phase(imaging.lines, averages) or _alternate_in_phase(imaging.lines, averages)
 
 
 def _repeat_whole(records: Sequence[Line]) -> bool:

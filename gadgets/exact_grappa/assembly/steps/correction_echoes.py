@@ -26,16 +26,13 @@ from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout
 from exact_grappa.common.diagnostics import Diagnostic, note, warning
 from exact_grappa.core.arrays import Reals
 from exact_grappa.core.epi.echo_phases import echo_phases
-from exact_grappa.core.kspace.centre_samples import line_amplitudes
-
-_OBJECT_OVER_NOISE = 3
-"""Lines show an object if the strongest is this many times the weakest. In noise all are alike."""
+from exact_grappa.core.kspace.centre_samples import show_an_object
 
 _APPLIED = note(
     "correction-echoes-applied",
     "the echoes of the trains differ in phase, and are aligned by their phase-correction lines",
 )
-_UNUSABLE = warning(
+UNUSABLE_ECHOES = warning(
     "correction-echoes-unusable",
     "the phase-correction lines of some echoes are missing, hold no signal, or are unlike the "
     "others; those echoes are not corrected, so expect ghosts or blurring along y",
@@ -100,16 +97,11 @@ def _phase_to_add(
 
     indices = np.array([index_of.get((line.shot, line.segment), -1) for line in lines.records])
     is_served = (indices >= 0) & measured.is_alike[indices]
-    diagnostics = [_UNUSABLE] if not is_served.all() and _show_an_object(lines) else []
+    diagnostics = [UNUSABLE_ECHOES] if not is_served.all() and show_an_object(lines.lines) else []
     if not measured.are_real:
         return None, diagnostics
     phase = np.where(is_served[:, None], -measured.phases.astype(np.float32)[indices], 0)
     return phase, [_APPLIED, *diagnostics]
-
-
-def _show_an_object(lines: HybridLines) -> bool:
-    amplitudes = line_amplitudes(lines.lines)
-    return bool(amplitudes.max() > _OBJECT_OVER_NOISE * amplitudes.min())
 
 
 def _corrected_acs(draft: Draft) -> Draft:

@@ -14,7 +14,6 @@ the field of view. The rank cannot tell such solutions apart.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 from numpy.lib.stride_tricks import sliding_window_view
 
 from exact_grappa.core.arrays import Complexes, Ints, Reals, outer_product_sum, safe_divide
@@ -22,6 +21,7 @@ from exact_grappa.core.kspace.centre_samples import (
     centre_samples,
     line_amplitudes,
     outwards_from_peak,
+    show_an_object,
 )
 from exact_grappa.core.kspace.lines import Lines, line_codes
 
@@ -35,9 +35,10 @@ _LEAST_WINDOWS_A_SHOT = 2
 """With fewer places than this for each shot, a phase cannot be told from the object's own."""
 _RIDGE = 1e-4
 """Added to the covariance, relative to its mean eigenvalue, since noise-free data are singular."""
-_LEAST_GAIN = 40
-"""The rise in log-likelihood, for each unknown phase, that counts as real. Windows overlap, so
-chance gives more than 1/2. Simulated shots that agree stayed below half of this."""
+_LEAST_GAIN, _LEAST_GAIN_FOLDED = 50, 200
+"""The rise in log-likelihood, for each unknown phase, that counts as real: where all lines are
+acquired, and where only a lattice is. Windows overlap, so chance gives far more than 1/2. Simulated
+shots that agree reached 27 and 70."""
 _NEGLIGIBLE_PHASE = 0.02
 """In radians. Shots that differ by less leave a ghost of under 1 %, and are left as they are."""
 _SMALL_PHASES = 0.9
@@ -50,7 +51,7 @@ class InterleavePhases(NamedTuple):
 
     Attributes:
         phases: (shot,), in radians, about their mean.
-        may_be_shifted: Whether other phases, which shift the image along y, are as plausible.
+        may_be_shifted: Whether the smallest phases that fit are not those that centre the object.
     """
 
     phases: Reals
@@ -60,6 +61,11 @@ class InterleavePhases(NamedTuple):
     def spread(self) -> float:
         """The largest difference between two shots, in radians."""
         return float(abs(np.angle(np.exp(1j * (self.phases - self.phases[:, None])))).max())
+
+
+def lattice_step(y: Ints) -> int:
+    """Return the step of the coarsest lattice that holds all these (line,) counters."""
+    return max(1, int(np.gcd.reduce(y - y.min())))
 
 
 def _window_rows(lines: Lines, step: int) -> Ints:
@@ -110,23 +116,30 @@ def _most_likely_phases(windows: Complexes, first_shots: Ints, shots: int) -> tu
         gradient = np.bincount(shot_of_value.ravel(), slopes.ravel())
         return float(np.linalg.slogdet(total)[1]), gradient
 
-    # A small step keeps the search from starting on a maximum, where the gradient is zero too.
-    start = _NEGLIGIBLE_PHASE / 2 * (np.arange(shots) == 0)
+    as_acquired, _ = log_determinant(np.zeros(shots))
+    small_steps = _NEGLIGIBLE_PHASE * np.vstack([np.eye(shots), -np.eye(shots)])
+    costs = [log_determinant(phases)[0] for phases in small_steps]
+    if min(costs) >= as_acquired:
+        return np.zeros(shots), 0
+
+    import scipy.optimize  # It is slow to import, and shots that agree seldom get this far.
+
+    start = small_steps[np.argmin(costs)]
     best = scipy.optimize.minimize(log_determinant, start, jac=True, method="BFGS", tol=1e-2)
-    gain = log_determinant(np.zeros(shots))[0] - best.fun
-    return best.x, float(gain * windows[..., 0].size)
+    return best.x, float((as_acquired - best.fun) * windows[..., 0].size)
 
 
 def _least_shifted(phases: Reals, neighbour_product: complex) -> InterleavePhases:
     """Choose among the phases that differ only by a shift of the image along y.
 
-    Small phases are the likeliest, unless they put the object nearer to the edge than to the
-    centre. Otherwise the object is centred.
+    Mostly the smallest phases also centre the object best. If not, they are taken only if they are
+    small indeed, and leave the object nearer to the centre than to the edge.
 
     Args:
         phases: (shot,): any one solution.
         neighbour_product: With that solution, the sum of each line's conjugate times the next line.
             Its angle is the place of the object along y, with pi at the edge of the field of view.
+            It is 0 if that place is unknown.
     """
     shots = np.arange(len(phases))
     slopes = 2 * np.pi * shots / len(phases)
@@ -134,9 +147,10 @@ def _least_shifted(phases: Reals, neighbour_product: complex) -> InterleavePhase
     smallness = abs(candidates.mean(axis=1))
     centredness = (neighbour_product * np.exp(-1j * slopes)).real
     smallest, most_centred = smallness.argmax(), centredness.argmax()
+    is_off_centre = bool(centredness[smallest] < centredness[most_centred])
     is_plausible = smallness[smallest] > _SMALL_PHASES and centredness[smallest] > 0
-    chosen = candidates[smallest if is_plausible else most_centred]
-    return InterleavePhases(np.angle(chosen * chosen.sum().conj()), not is_plausible)
+    chosen = candidates[most_centred if is_off_centre and not is_plausible else smallest]
+    return InterleavePhases(np.angle(chosen * chosen.sum().conj()), is_off_centre)
 
 
 def interleave_phases(lines: Lines, step: int, shots: int) -> InterleavePhases | None:
@@ -147,17 +161,21 @@ def interleave_phases(lines: Lines, step: int, shots: int) -> InterleavePhases |
         step: The distance along y between neighbouring lines.
         shots: The number of shots. The line at y belongs to the shot (y // step) % shots.
     """
-    rows = _window_rows(lines, step)
-    if len(rows) < _LEAST_WINDOWS_A_SHOT * shots or lines.planes < _WINDOW_SAMPLES:
+    if lines.planes < _WINDOW_SAMPLES or not show_an_object(lines):
         return None
-    samples = centre_samples(lines, rows.ravel())
+    rows = _window_rows(lines, step)
+    if len(rows) < _LEAST_WINDOWS_A_SHOT * shots:
+        return None
+    samples = _compressed(centre_samples(lines, rows.ravel()))
+    samples = samples.reshape(len(samples), *rows.shape, -1)
     if not samples.any():
         return None
-    samples = _compressed(samples).reshape(len(samples), *rows.shape, -1)
     shot_of_line = lines.positions[rows, 1] // step % shots
     phases, gain = _most_likely_phases(_windows(samples), shot_of_line[:, 0], shots)
-    if gain < _LEAST_GAIN * (shots - 1):
+    if gain < (_LEAST_GAIN if step == 1 else _LEAST_GAIN_FOLDED) * (shots - 1):
         return None
     aligned = samples * np.exp(-1j * phases[shot_of_line])[..., None]
-    found = _least_shifted(phases, complex(np.vdot(aligned[:, :, 0], aligned[:, :, 1])))
-    return found if InterleavePhases(phases, False).spread > _NEGLIGIBLE_PHASE else None
+    # Lines that lie further apart give a folded image, which does not show where the object is.
+    neighbour_product = np.vdot(aligned[:, :, 0], aligned[:, :, 1]) if step == 1 else 0
+    found = _least_shifted(phases, complex(neighbour_product))
+    return found if found.spread > _NEGLIGIBLE_PHASE else None

@@ -32,9 +32,10 @@ _LINES_2D, _LINES_3D = 24, 192
 """The central lines that make a coarse image. More would add noise, and hardly any signal."""
 _LEAST_SHARED_LINES = 4
 """Fewer lines than this do not split into central ones and outer ones."""
-_CHANCE = 12
-"""Between averages that agree, the logarithm of the misfit over that of noise has a standard
-deviation of about 2 / sqrt(samples). This is six times as much."""
+_CHANCE_BY_WIDTH = {1: 12, 3: 26}
+"""Between averages that agree, the logarithm of the misfit over that of noise stays below this over
+sqrt(samples): about six standard deviations in simulations. The key is the width, in voxels, over
+which p is averaged first. Single voxels follow a steep phase, and groups show one at a low SNR."""
 _MOST_VOXELS = 2**12
 """Bounds the (z, y) size of a coarse image. Only lines that are scattered widely exceed it."""
 
@@ -64,9 +65,15 @@ def _coil_images(samples: Complexes, places: Ints) -> Complexes:
     return np.asarray(scipy.fft.ifftn(kspace, axes=(0, 1, 2)), complex)
 
 
-def _misfit(mean: Complexes, half_difference: Complexes) -> tuple[float, float]:
-    """Return the misfit of the images `mean` -/+ `half_difference`, and their sum of |p|."""
+def _misfit(mean: Complexes, half_difference: Complexes, width: int) -> tuple[float, float]:
+    """Return the misfit of the images `mean` -/+ `half_difference`, and their sum of |p|.
+
+    The products p are first averaged over `width` voxels along x and y.
+    """
+    import scipy.ndimage  # It is slow to import, and a scan without averages does not need it.
+
     products = ((mean - half_difference).conj() * (mean + half_difference)).sum(axis=-1)
+    products = scipy.ndimage.uniform_filter(products, (width, 1, width), mode="wrap")
     total = float(abs(products).sum())
     return total - float(products.real.sum()), total
 
@@ -84,17 +91,22 @@ def _differ(lines: Lines, first: Ints, second: Ints) -> bool:
     rows = np.concatenate([first[:count], second[:count], first[-count:], second[-count:]])
     a, b, outer_a, outer_b = np.split(centre_samples(lines, rows), 4, axis=1)
     mean = _coil_images((a + b) / 2, places)
-    misfit, total = _misfit(mean, _coil_images((b - a) / 2, places))
-    of_noise, _ = _misfit(mean, _coil_images((outer_b - outer_a) / 2, places))
-    is_beyond_noise = misfit > of_noise * np.exp(_CHANCE / np.sqrt(count * len(a)))
-    is_harmful = misfit - of_noise > total * (1 - np.cos(HARMLESS_PHASE))
-    return bool(is_beyond_noise and is_harmful)
+    difference = _coil_images((b - a) / 2, places)
+    noise = _coil_images((outer_b - outer_a) / 2, places)
+    for width, chance in _CHANCE_BY_WIDTH.items():
+        misfit, total = _misfit(mean, difference, width)
+        # Noise is as likely at any phase, so turning it gives a second, independent misfit.
+        of_noise = (_misfit(mean, noise, width)[0] + _misfit(mean, 1j * noise, width)[0]) / 2
+        is_beyond_noise = misfit > of_noise * np.exp(chance / np.sqrt(count * len(a)))
+        if is_beyond_noise and misfit - of_noise > total * (1 - np.cos(HARMLESS_PHASE)):
+            return True
+    return False
 
 
 def differ_in_phase(lines: Lines, averages: Ints) -> bool:
     """Say whether any averages differ in phase beyond their noise, and by `HARMLESS_PHASE` or more.
 
-    Averages that share no lines cannot be compared, and count as agreeing.
+    Averages that share no lines are not compared.
 
     Args:
         lines: The lines of all averages of one volume.

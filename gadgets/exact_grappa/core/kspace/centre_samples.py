@@ -14,6 +14,8 @@ _FREQUENCIES = 32
 """The samples that are kept of each line. They resolve a phase that wraps several times along x."""
 _SAMPLED_PLANES = 16
 """So many planes are enough to tell a strong line from a weak one."""
+_OBJECT_OVER_NOISE = 3
+"""Lines show an object if the strongest is this many times the weakest. In noise all are alike."""
 
 
 def line_amplitudes(lines: Lines) -> Reals:
@@ -21,6 +23,12 @@ def line_amplitudes(lines: Lines) -> Reals:
     stride = max(1, lines.planes // _SAMPLED_PLANES)
     sampled = (piece[::stride].astype(complex) for piece in lines.pieces)
     return np.sqrt(np.concatenate([real_dot(piece, piece).sum(axis=0) for piece in sampled]))
+
+
+def show_an_object(lines: Lines) -> bool:
+    """Say whether lines that include the centre of k-space hold clearly more than noise."""
+    amplitudes = line_amplitudes(lines)
+    return bool(amplitudes.max() > _OBJECT_OVER_NOISE * amplitudes.min())
 
 
 def outwards_from_peak(positions: Ints, amplitudes: Reals) -> Ints:
