@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import exact_grappa
+from exact_grappa.assembly.collection.collector import Collector
+from exact_grappa.common.settings import Settings
+from exact_grappa.mrd.header import parse_header
 from tests.support.epi import PHASE_CORRECTION, all_responses, image_lines
 from tests.support.online import assert_same_images
 from tests.support.phases import distance, served, turned, with_object_phase
@@ -90,6 +93,14 @@ def test_a_single_echo_is_set_aside():
     output = with_lines(scan, lines[SEGMENTS - 1 :]).run()
     assert_same(output, expected)
     assert output.notes == ["set aside as not image data: 1 phase correction"]
+
+
+def test_an_echo_for_every_line_is_not_kept():
+    echo, *_ = spin_echoes(scan := make_2d(), 0)
+    collector = Collector(parse_header(scan.xml()), Settings(), 2**30, print)
+    (finished,) = collector.collect(each for line in scan.lines for each in (echo, line))
+    (shot,) = finished.volumes[0].imaging.shots.values()
+    assert len(shot.navigators) == 1
 
 
 def test_echoes_that_cannot_serve_are_named():

@@ -30,7 +30,7 @@ class CorrectionTrains:
         self._is_siemens, self._buffer_limit, self._report = is_siemens, buffer_limit, report
         self._latest: dict[int, OpenShot] = {}
         self._numbers = itertools.count()
-        self._held_bytes = 0
+        self._held_bytes = self._uncharged_bytes = 0
         self._used: WeakSet[Navigator] = WeakSet()
         self._has_served_volume = self._has_unserved_volume = False
 
@@ -47,21 +47,26 @@ class CorrectionTrains:
             return  # Lines that describe no echo stay set aside.
         slice_counter = run.head().idx.slice
         shot = self._latest_shot(slice_counter)
-        self._held_bytes -= shot.nbytes
         by_role = {echo.role: echo for echo in shot.navigators}
-        if shot.repetition is not None and any(echo.role in by_role for echo in echoes):
+        # A lone echo corrects nothing, and is simply replaced: some scans have one for each line.
+        has_served = len(by_role) > 1 and shot.repetition is not None
+        if has_served and any(echo.role in by_role for echo in echoes):
+            self._held_bytes -= shot.nbytes
             shot = self._latest[slice_counter] = OpenShot(next(self._numbers))
             by_role = {}
+        bytes_before = shot.nbytes
         by_role |= {echo.role: echo for echo in echoes}
         shot.navigators = tuple(by_role.values())[:_LONGEST_TRAIN]
-        self._held_bytes += shot.nbytes
+        added_bytes = shot.nbytes - bytes_before
+        self._held_bytes += added_bytes
+        self._uncharged_bytes += max(0, added_bytes)
         check_limit("the buffered correction echoes in bytes", self._held_bytes, self._buffer_limit)
 
     def shot_of(self, head: ismrmrd.AcquisitionHeader) -> tuple[OpenShot, int]:
-        """Return the shot of a line, and the bytes of echoes that it is the first to keep."""
+        """Return the shot of a line, and the bytes of the echoes kept since the last line."""
         shot = self._latest_shot(head.idx.slice)
-        echo_bytes = shot.nbytes if shot.repetition is None else 0
         shot.repetition = head.idx.repetition
+        echo_bytes, self._uncharged_bytes = self._uncharged_bytes, 0
         return shot, echo_bytes
 
     def count_first_uses(self, volume: VolumeLines) -> int:

@@ -6,7 +6,8 @@ They all show the same object, so their differences in phase are errors. There a
 
 - The *ghost phase* lies between the two polarities. It is a smooth curve along x for each shot.
 - The *drift* is gained from each echo to the next, off resonance. It is one number for each shot.
-- The *offset* lies between the shots of one image. It is a smooth curve along x.
+- The *offset* lies between the shots of one image. It is a smooth curve along x. In 3D, navigators
+  that carry the partition's encoding show it only between the shots of one partition.
 
 Assembly removes these phases from a volume's lines, after the FFT along the readout and before the
 GRAPPA fit. Each is the same for all coils, so it leaves a line's noise at each x unchanged. All

@@ -1,5 +1,7 @@
 """Find the phase between the interleaved shots of an EPI image from its own lines.
 
+Averages that take turns on the lines of k-space are compared in the same way.
+
 Navigators miss a phase that builds up later in the train, and several shots may share one set of
 them. The lines themselves show it. Smooth coils and a bounded object make neighbouring samples of
 k-space depend on each other, which is also what GRAPPA relies on, so the covariance of small
