@@ -100,7 +100,8 @@ def central_row(volume: VolumeLines, lines: HybridLines) -> int:
     limit = encoding.limits[1]
     stated = centres_of(volume.header, volume.head)[1] or (limit.centre if limit else None)
     distance = abs(lines.counters[:, 1] - (stated or encoding.encoded.matrix[1] // 2))
-    return int(np.lexsort(([line.number for line in lines.records], distance))[0])
+    arrival = np.array([line.number for line in lines.records])
+    return int(np.lexsort((arrival, distance))[0])
 
 
 def _partitions(lines: HybridLines, rows: Ints) -> Partitions | None:

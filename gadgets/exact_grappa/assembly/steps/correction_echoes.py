@@ -24,7 +24,7 @@ from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.own_acs import has_separate_acs
 from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout
 from exact_grappa.common.diagnostics import Diagnostic, note, warning
-from exact_grappa.core.arrays import Reals
+from exact_grappa.core.arrays import Complexes, Reals
 from exact_grappa.core.epi.echo_phases import echo_phases
 from exact_grappa.core.kspace.centre_samples import show_an_object
 
@@ -85,7 +85,8 @@ def _phase_to_add(
     """Return the (line, x) correction of one image, or None if it needs none, and what to say."""
     central_segment = lines.records[central_row(volume, lines)].segment
     index_of: dict[tuple[int, int], int] = {}
-    profiles, references = [], []
+    profiles: list[Complexes] = []
+    references: list[int] = []
     for number, by_segment in by_shot.items():
         for segment, echo in by_segment.items():
             index_of[number, segment] = len(profiles)

@@ -115,7 +115,7 @@ def _most_likely_phases(windows: Complexes, first_shots: Ints, shots: int) -> tu
         turned = factors[:, :, None] * covariances * factors[:, None].conj()
         total = turned.sum(axis=0) + ridge
         slopes = 2 * (turned * np.linalg.inv(total).T).sum(axis=2).imag
-        gradient = np.bincount(shot_of_value.ravel(), slopes.ravel())
+        gradient = np.bincount(shot_of_value.ravel(), slopes.ravel()).astype(float)
         return float(np.linalg.slogdet(total)[1]), gradient
 
     as_acquired, _ = log_determinant(np.zeros(shots))
