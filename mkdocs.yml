@@ -58,7 +58,9 @@ nav:
   - Reference:
       - File formats: reference/formats.md
       - Scans: reference/scans.md
+      - Flags and counters: reference/flags.md
       - EPI: reference/epi.md
+      - Averages and spin echoes: reference/phase.md
       - Simultaneous multi-slice: reference/multi-slice.md
       - Noise: reference/noise.md
       - Settings: reference/settings.md

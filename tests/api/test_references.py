@@ -85,6 +85,7 @@ def test_read_scan_gives_what_replay_does(tmp_path):
         ({"references": None}, "are for references"),
         ({"calibration": REFERENCES[0]}, "cannot be given with calibration"),
         ({"fov_shift": -1 / 3}, "match the collapsed lines with 1/3"),
+        ({"fov_shift": 1 / 2}, 'pass fov_shift="1/3"$'),
         ({"fov_shift": "1/0"}, "fov_shift cannot be"),
     ],
 )

@@ -47,6 +47,17 @@ def test_a_zero_filled_stream_leaves_it_out(make, has_flags, counter):
     assert noted(output, f"{counter} 0 is left out: its imaging lines hold only zeros")
 
 
+@pytest.mark.parametrize("counter", ["repetition", "phase"])
+def test_a_separate_acs_outlives_the_blank_volume_that_brought_it(counter):
+    scan = make_2d()
+    imaging = forms.separate_calibration(scan)
+    expected, reference = scan.run(), scan.lines[: -len(imaging)]
+    scan.lines = imaging
+    series = with_blank_first(zero_filled(scan), counter)
+    series.lines[:0] = reference
+    assert_later_volumes_equal(series.run(), expected, counter)
+
+
 def test_online_too():
     scan = unflagged(make_2d())
     output = served(with_blank_first(zero_filled(scan), "repetition"))

@@ -27,8 +27,6 @@ from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.covariance.correlation import Correlation
 from exact_grappa.core.grappa.model import Model
 
-_OWN_WORDING = {"set noise_source=mad": "leave out noise"}
-
 
 def _given_combination(
     values: ArrayLike | None, shape: tuple[int, ...], axes: ArrayAxes, settings: Settings
@@ -123,7 +121,7 @@ def fit(
     Raises:
         ExactGrappaError: An argument is invalid, or the lines cannot be filled.
     """
-    with python_wording(_OWN_WORDING) as warnings:
+    with python_wording() as warnings:
         given = arranged(kspace, mask, coil_axis, warnings.append)
         axes, shape = given.layout, given.samples.shape
         keywords = {

@@ -8,7 +8,7 @@ warnings through Python's `warnings` module.
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from exact_grappa.common.diagnostics import Diagnostic
@@ -21,7 +21,7 @@ _REWORDINGS = {
     r"run `exact-grappa replay` first": "call replay",
     r"(use|name its axes to) exact-grappa convert.*": "load the array and call fit",
     r"\bset (\w+)=true": r"pass \1=True",
-    r"\bset (\w+)=([\w:]+)": r'pass \1="\2"',
+    r"\bset (\w+)=(-?[\w:/]+)": r'pass \1="\2"',
     r"\bkernel=auto": 'kernel="auto"',
 }
 """Regular expressions for the command line's advice, with their replacements, applied in order."""
@@ -45,25 +45,17 @@ class ExactGrappaWarning(UserWarning):
         self.code = code
 
 
-def reworded(text: str, first: Mapping[str, str] | None = None) -> str:
-    """Reword a message of the layers below for Python. Quoted text stays as it is.
-
-    Args:
-        text: The message.
-        first: More regular expressions with their replacements, applied before the usual ones.
-    """
+def reworded(text: str) -> str:
+    """Reword a message of the layers below for Python. Quoted text stays as it is."""
     parts = re.split(_QUOTED, text)  # Unquoted and quoted parts alternate.
-    for pattern, replacement in {**(first or {}), **_REWORDINGS}.items():
+    for pattern, replacement in _REWORDINGS.items():
         parts[::2] = [re.sub(pattern, replacement, unquoted) for unquoted in parts[::2]]
     return "".join(parts)
 
 
 @contextmanager
-def python_wording(first: Mapping[str, str] | None = None) -> Iterator[list[Diagnostic]]:
+def python_wording() -> Iterator[list[Diagnostic]]:
     """Reword the errors of the enclosed code, and issue its warnings when it ends.
-
-    Args:
-        first: As for `reworded`.
 
     Yields:
         A list for the enclosed code's warnings. Each becomes an `ExactGrappaWarning` that points
@@ -74,11 +66,11 @@ def python_wording(first: Mapping[str, str] | None = None) -> Iterator[list[Diag
     try:
         yield diagnostics
     except ExactGrappaError as error:
-        error.args = (reworded(str(error), first),)
+        error.args = (reworded(str(error)),)
         if sys.version_info >= (3, 11):
             for diagnostic in diagnostics:
-                error.add_note(f"Also: {reworded(str(diagnostic), first)}")
+                error.add_note(f"Also: {reworded(str(diagnostic))}")
         raise
     for diagnostic in dict.fromkeys(diagnostics):
-        warning = ExactGrappaWarning(reworded(str(diagnostic), first), diagnostic.code)
+        warning = ExactGrappaWarning(reworded(str(diagnostic)), diagnostic.code)
         warnings.warn(warning, stacklevel=_CALLER_LEVEL)

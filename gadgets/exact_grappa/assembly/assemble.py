@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exact_grappa.assembly.collection.collected import VolumeLines
+from exact_grappa.assembly.collection.collected import SEPARATE_MODES, VolumeLines
 from exact_grappa.assembly.epi.correction import correct_ghosts, polarity_phase
 from exact_grappa.assembly.epi.interleaves import align_interleaves
 from exact_grappa.assembly.steps.averages import (
@@ -91,6 +91,14 @@ def _corrected_drafts(checked: Draft) -> Iterator[Draft]:
         yield _after(_CORRECTIONS, average)
 
 
+def _acs_of_blank_volume(draft: Draft) -> Outcome | None:
+    """Return a separate ACS that came with a blank volume. The later volumes still need it."""
+    is_separate = draft.collected.header.encodings[0].calibration_mode in SEPARATE_MODES
+    if not (is_separate and draft.imaging.is_blank.all()):
+        return None
+    return own_acs(_after(_CORRECTIONS, drop_stored_samples(draft)))
+
+
 def _assemble(lines: VolumeLines, conventions: Conventions, support: str) -> Assembled:
     draft = to_hybrid_space(lines, conventions)
     fingerprints = np.concatenate([draft.imaging.fingerprints, draft.calibration.fingerprints])
@@ -99,6 +107,7 @@ def _assemble(lines: VolumeLines, conventions: Conventions, support: str) -> Ass
         results = [_finished(corrected, support) for corrected in _corrected_drafts(draft)]
     except VolumeError as error:
         results = [(LostVolume(lines.key, error.with_traceback(None)), ())]
+        results.append((_acs_of_blank_volume(draft), ()))
     outcomes = tuple(outcome for outcome, _ in results if outcome)
     warnings = tuple(found for _, warnings in results for found in warnings)
     return Assembled(outcomes, warnings, fingerprints, draft.dropped_zeros, draft.dropped_copies)

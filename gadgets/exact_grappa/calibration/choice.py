@@ -64,11 +64,6 @@ class ChosenVolume:
         return fit(kspace, acs, self.noise, settings, holds_acs=self.holds_acs, earlier=earlier)
 
 
-def _holds_only_zeros(lines: Lines) -> bool:
-    # The first plane of the first piece settles it for any real ACS.
-    return not any(piece[0].any() or piece.any() for piece in lines.pieces)
-
-
 class Chooser:
     """Makes the choices for the volumes of one scan, in order."""
 
@@ -78,7 +73,8 @@ class Chooser:
         """`name` gives the name of a volume for a message."""
         self._header, self._settings = context.header, settings
         self._name, self._report = name, report
-        self._acs = AcsChoice(context.buffer_limit)
+        # `undersample` keeps one lattice throughout, so no volume need wait for a time average.
+        self._acs = AcsChoice(context.buffer_limit, averages_thin_acs=not settings.undersample)
         self._noise = NoiseChoice(context, settings.noise_source, report)
         self._last_acs: dict[int, AcsLines] = {}
         """By slice."""
@@ -128,7 +124,7 @@ class Chooser:
             for diagnostic in self._idle_settings():
                 self._report(diagnostic)
         try:
-            if volume.sampling.missing.any() and _holds_only_zeros(acs.lines):
+            if volume.sampling.missing.any() and acs.lines.is_blank:
                 raise VolumeError("the calibration lines hold only zeros")
             noise = self._noise_of(all_lines, acs, prescan)
         except ExactGrappaError as error:
@@ -172,5 +168,5 @@ class Chooser:
             )
             self._report(note("acs-from-centre", text))
         elif acs.kind == "time average":
-            text = "no calibration lines; calibrating on the time average"
+            text = "no single frame has enough calibration lines; calibrating on the time average"
             self._report(note("acs-from-time-average", text))

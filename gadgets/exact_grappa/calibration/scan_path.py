@@ -220,7 +220,8 @@ class ScanPath:
 
     def _loss(self, lost: LostVolume) -> Diagnostic:
         """Count a lost volume and return its warning, or raise its error if that ends the scan."""
-        if self.has_one_volume or isinstance(lost.error, UsageError | CancelledError):
+        is_only_volume = self.has_one_volume and lost.key.average is None
+        if is_only_volume or isinstance(lost.error, UsageError | CancelledError):
             raise lost.error
         name = self._name(lost.key)
         self._lost_count += 1

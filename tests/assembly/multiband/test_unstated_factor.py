@@ -57,6 +57,7 @@ def test_both_remedies_work():
 def test_a_scan_that_was_stopped_early_is_not_blamed(stack, repetitions):
     _, diagnostics = slices_and_diagnostics(unstated(stack, repetitions, is_collapsed=False))
     assert "multiband-unstated" not in codes(diagnostics.warnings)
+    assert not any("multiband" in each.text for each in diagnostics.warnings)
 
 
 def test_a_client_is_told():

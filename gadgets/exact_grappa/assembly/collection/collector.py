@@ -221,11 +221,7 @@ class Collector:
         names = ", ".join(map(str, slices[:_MOST_SLICES_NAMED]))
         if len(slices) > _MOST_SLICES_NAMED:
             names += ", ..."
-        text = (
-            f"some slices ({names}) have calibration lines, but no imaging lines; if the scan "
-            "is simultaneous multi-slice (multiband), each image shows several slices at once, "
-            "so set multiband to their number"
-        )
+        text = f"some slices ({names}) have calibration lines, but no imaging lines"
         self._report(warning("slices-without-image", text))
 
     def _warn_of_volumes_set_aside(self) -> None:

@@ -33,9 +33,9 @@ class SingleBand(NamedTuple):
     lines: Lines | None
 
 
-def series_of(volume: Volume) -> tuple[int, int, int]:
+def series_of(volume: Volume) -> tuple[int, int, int, int]:
     """Return the counters that tell apart the volumes of one slice and repetition."""
-    return volume.key.contrast, volume.key.phase, volume.key.set
+    return volume.key.contrast, volume.key.phase, volume.key.set, volume.key.average or 0
 
 
 def _from_imaging_pass(volume: Volume, earlier: SingleBand | None) -> SingleBand:

@@ -14,6 +14,7 @@ from exact_grappa.assembly.readout.echo import Echo
 from exact_grappa.assembly.steps.draft import Conventions, Draft
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.core.arrays import Bools
+from exact_grappa.mrd.stored_zeros import ZeroLines
 
 _COMPARED_PLANES = 4
 """A difference in any one raw sample shows in every x plane, so a few planes prove a copy."""
@@ -69,7 +70,16 @@ def _without_zero_ends(lines: HybridLines) -> HybridLines:
 
 def drop_stored_samples(draft: Draft) -> Draft:
     """Keep only what was acquired. Zeros calibrate nothing, whatever the scan's conventions."""
-    conventions = draft.conventions
+    conventions, stated = draft.conventions, draft.collected.header.zero_lines
+    if stated is not None:  # The scan was made from an array, so nothing needs to be inferred.
+        is_zero_filled = stated is ZeroLines.SKIPPED
+        conventions = replace(conventions, is_zero_filled=is_zero_filled, has_zero_ends=True)
+    if stated is ZeroLines.ACQUIRED and draft.imaging.is_blank.any():
+        text = (
+            f"the file's mask marks {draft.imaging.is_blank.sum()} lines of a volume that are all "
+            "zeros; they count as acquired, so its maps are wrong if they were skipped"
+        )
+        draft = draft.with_warnings(warning("mask-marks-zeros", text))
     imaging_zeros = draft.imaging.is_blank & bool(conventions.is_zero_filled)
     calibration_zeros = draft.calibration.is_blank
     imaging_copies, calibration_copies = _copies(draft.imaging), _copies(draft.calibration)

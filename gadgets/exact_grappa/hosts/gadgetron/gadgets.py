@@ -202,7 +202,7 @@ def _execute(gadget: str, connection: "Connection") -> None:
     LOG.setLevel(max(logging.INFO, LOG.getEffectiveLevel()))
     # The folder is not a property of the chain, since a client may send its own chain.
     noise_folder = os.environ.get(NOISE_FOLDER_VARIABLE)
-    noise_store = NoiseStore(Path(noise_folder) if noise_folder else None)
+    noise_store = NoiseStore(Path(noise_folder) if noise_folder else None, ends_with_scan=True)
     service = GadgetService(gadget, noise_store=noise_store)
     peer = Peer(stream, service.peer_name)
     inbox = Inbox(peer, service.buffer_bytes, opened=True)

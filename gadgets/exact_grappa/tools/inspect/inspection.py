@@ -93,14 +93,15 @@ class Inspection:
 def _form(chosen: ChosenVolume, layout: KernelLayout | None) -> Form:
     volume, sampling, acs = chosen.volume, chosen.volume.sampling, chosen.acs
     reference = acs if isinstance(acs, SliceReference) else None
+    covered = layout.covered(sampling) if layout else sampling
     return Form(
         matrix=volume.geometry.shape[::-1],
         field_of_view_mm=tuple(round(size, 3) for size in volume.geometry.fov[::-1]),
         pattern=pattern_name(sampling, volume.embedded_acs_mask),
         acquired_lines=int(sampling.mask.sum()),
-        support_lines=int(sampling.support.sum()),
+        support_lines=int(covered.support.sum()),
         support="ellipse" if volume.has_shutter else "rectangle",
-        effective_acceleration=sampling.acceleration,
+        effective_acceleration=covered.acceleration,
         calibration=acs.kind,
         calibration_lines=len(acs.lines.positions),
         calibration_size=tuple((np.ptp(acs.lines.positions, axis=0)[::-1] + 1).tolist()),
@@ -149,7 +150,7 @@ class _Inspector:
         form = _form(chosen, layout)
         inspection.forms[form] = inspection.forms.get(form, 0) + 1
         inspection.volumes += 1
-        for counter, value in volume.key._asdict().items():
+        for counter, value in volume.key.counters.items():
             self._counter_values[counter].add(value)
         if (
             isinstance(chosen.acs, SliceReference)

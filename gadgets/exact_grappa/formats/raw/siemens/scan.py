@@ -54,7 +54,8 @@ def read_dat(stream: BinaryIO, label: str, as_noise: bool) -> Scan:
     Args:
         stream: The file, which must be seekable and stay open while the scan is read.
         label: What error messages call the file.
-        as_noise: Whether to leave out every line that is not noise.
+        as_noise: Whether to leave out every line that is not noise. A file without any noise lines
+            may be a scan at 0 V, so it keeps them all.
     """
     file = DatFile(stream, label)
     *earlier_measurements, measurement = find_measurements(file)
@@ -72,6 +73,7 @@ def read_dat(stream: BinaryIO, label: str, as_noise: bool) -> Scan:
     earlier = _find_earlier_noise(earlier_measurements, named_uid, coils)
 
     noise = earlier.noise
+    as_noise = as_noise and (noise is not None or own_noise is not None)
     if noise is not None and (own_noise is None or noise.sample_count > own_noise.sample_count):
         lines: Iterator[ismrmrd.Acquisition] = chain(
             acquisitions(noise.measurement, noise.contains, earlier.channel_order),
