@@ -140,3 +140,13 @@ def test_epi_on_the_flat_top_is_reconstructed():
     expected = scan.run()
     remove_oversampling(scan)
     assert_close(abs(scan.run().image), abs(expected.image), 0.01)
+
+
+@pytest.mark.parametrize("calibration", ["flash", "flash 1"])
+def test_the_flash_reference_of_such_an_epi_keeps_its_field_of_view(calibration):
+    protocol = Epi((1, 24, 24), steps=(1, 2), acs=(1, 16), ramps=(), calibration=calibration)
+    scan = protocol.scan()
+    scan.edits = [description(**protocol.timing, rampUpTime=50, flatTopTime=48 * DWELL)]
+    expected = scan.run()
+    remove_oversampling(scan)
+    assert_close(abs(scan.run().image), abs(expected.image), 0.01)

@@ -12,7 +12,7 @@ from exact_grappa.calibration.scan_path import FittedVolume
 from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.grappa.fitting.regularization import Regularization
-from exact_grappa.core.multiband.slice_grouping import spell_shift
+from exact_grappa.core.multiband.stated_shift import spell_shift
 from exact_grappa.mrd.images import PREFIX, Template
 from exact_grappa.mrd.warning_attributes import warning_attributes
 from exact_grappa.version import VERSION

@@ -35,8 +35,9 @@ def _check_same_phase_fov(calibration: Encoding, imaging: Encoding) -> None:
 def _in_own_space(readout: Readout, own: Encoding, imaging: Encoding, samples: int) -> Readout:
     """Adapt a readout to lines of so many `samples` that have their `own` encoding space."""
     own_fov, imaging_fov = own.encoded.fov[2], imaging.encoded.fov[2]
-    if readout.epi:  # Either space may leave out its oversampling.
-        own_fov *= max(1, round(samples / own.encoded.matrix[2]))
+    if readout.epi:  # Either space may leave out its oversampling, or state one that was removed.
+        stated = own.encoded.matrix[2]
+        own_fov *= 0.5 if 2 * samples == stated else max(1, round(samples / stated))
         imaging_fov = readout.fov
     if readout.ramps or not (own_fov and imaging_fov):
         return readout

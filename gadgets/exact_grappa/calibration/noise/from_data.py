@@ -84,7 +84,8 @@ def whitened_noise(estimate: Noise, readout: Readout, header: ScanHeader) -> Noi
         level = 1
     # The passband of a real receiver has 1 / b of that. A low estimate shows a flat spectrum.
     # RemoveROOversamplingGadget leaves only the passband, and a header that states oversampling.
-    was_oversampled = readout.passband < 1 or encoding.encoded.matrix[2] > encoding.recon.matrix[2]
+    kept_samples = min(readout.encoded, encoding.recon.matrix[2])
+    was_oversampled = readout.passband < 1 or encoding.encoded.matrix[2] > kept_samples
     # Empty planes show the level well enough even if the header says nothing. The MAD does not.
     may_be_filtered = was_oversampled or estimate.profile is not None or bool(estimate.samples)
     if may_be_filtered and eigenvalues.mean() > level / noise_bandwidth**0.5:

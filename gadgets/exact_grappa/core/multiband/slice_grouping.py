@@ -19,9 +19,7 @@ from exact_grappa.core.multiband.confirmation import Comparison
 from exact_grappa.core.multiband.group_search import GroupSearch
 from exact_grappa.core.multiband.slice_group import Blips, SliceGroup
 from exact_grappa.core.multiband.slice_match import common_lines, line_offset, lines_at
-from exact_grappa.core.multiband.stated_shift import doubts_about_held_blips, overruled, spell_shift
-
-__all__ = ["confirmed_groups", "spell_shift"]
+from exact_grappa.core.multiband.stated_shift import doubts_about_held_blips, overruled
 
 
 def _aligned_references(

@@ -22,7 +22,7 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, describe
 from exact_grappa.common.threads import Progress, working
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.kspace.pattern_recognition import pattern_name
-from exact_grappa.core.multiband.slice_grouping import spell_shift
+from exact_grappa.core.multiband.stated_shift import spell_shift
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.hosts.replay import with_progress
 from exact_grappa.mrd.flag_table import SIEMENS_FLAGS
