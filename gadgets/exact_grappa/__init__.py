@@ -8,7 +8,10 @@ docs/reference/python-api.md describes these and the other functions.
 from Python: Gadgetron finds them here, as the targets of a chain's <execute>.
 """
 
+import sys
+import warnings
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from exact_grappa.version import VERSION as __version__
@@ -78,6 +81,17 @@ _NAMES_BY_MODULE = {
 which only type checkers and the manual's generator read."""
 
 
+def _imported(module: str) -> ModuleType:
+    """Import a module, and keep the user's warning filters in force.
+
+    As ismrmrd is imported, it puts a filter for all warnings in front of the others.
+    """
+    if module in sys.modules:
+        return import_module(module)
+    with warnings.catch_warnings():
+        return import_module(module)
+
+
 def __getattr__(name: str) -> object:
     """Import a public name when it is used (PEP 562).
 
@@ -85,7 +99,7 @@ def __getattr__(name: str) -> object:
     """
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(import_module(f".{module}", __name__), name)
+            return getattr(_imported(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

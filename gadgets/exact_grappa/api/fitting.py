@@ -97,7 +97,8 @@ def fit(
             `region_noise` and the maps of a `filter` depend on it.
         pseudo_covariance: (coil, coil), E[n n^T]. If absent, it is zero.
         calibration: The ACS: a mask of lines in `kspace`, or a separate block in the layout
-            of `kspace`. If absent, the fully sampled centre.
+            of `kspace`. If absent, the fully sampled centre. If `undersample` drops lines of the
+            mask, the lines of `acs` take its place.
         references: For a 2D simultaneous multi-slice scan, in place of `calibration`: a
             single-band block for each slice that `kspace` holds, in the layout of `kspace`.
         member: The index of the reference whose slice the model reconstructs.
@@ -171,7 +172,10 @@ def fit(
                 chosen_acs = separate_acs(calibration, volume.lines, axes)
             else:
                 if calibration is not None:
-                    acs_mask = given.lines_marked_by(calibration, "calibration")
+                    marked = given.lines_marked_by(calibration, "calibration")
+                    dropped = acquired.sampling.mask & ~volume.sampling.mask
+                    if not (marked & dropped).any():
+                        acs_mask = marked
                 chosen_acs = embedded_acs(volume, acs_mask)
 
             chosen_noise, pseudo = given_noise.chosen(acquired, axes, warnings.append)

@@ -145,10 +145,9 @@ def region_noise(
     Returns:
         The standard deviation, in the image's units.
     """
-    image_shape = model.shape
     model, layout = split_layout(model)
     _check_part(part, model)
-    inside = _checked_region(region, image_shape, layout)
+    inside = _checked_region(region, model, layout)
     # The mean is written as Re(T), where T is the sum of the complex image times these weights.
     weights = inside.reshape(model.shape).astype(complex) / np.count_nonzero(inside)
     with computing(threads):
@@ -200,7 +199,9 @@ def _check_part(part: str, model: Model) -> None:
         raise UsageError("homodyne's image is real; use part='real' or part='magnitude'")
 
 
-def _checked_region(region: ArrayLike, image_shape: tuple[int, ...], layout: ArrayAxes) -> Bools:
+def _checked_region(region: ArrayLike, model: Model, layout: ArrayAxes) -> Bools:
+    sizes = dict(zip("zyx", model.shape, strict=True))
+    image_shape = tuple(sizes[axis] for axis in layout.image_axes)
     inside = np.asarray(region)
     if inside.shape != image_shape or not np.isin(inside, (0, 1)).all():
         axes = ", ".join(layout.image_axes)

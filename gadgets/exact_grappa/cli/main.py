@@ -4,6 +4,7 @@ Commands report a failure by raising it. This module prints the failure as one l
 traceback only with `--verbose`.
 """
 
+import io
 import pkgutil
 import signal
 import sys
@@ -80,6 +81,15 @@ def _hide_deprecation_warnings() -> None:
     warnings.showwarning = show_to_user  # type: ignore[assignment]
 
 
+def _escape_what_cannot_be_encoded() -> None:
+    """Let standard output escape characters that its encoding lacks, as standard error does.
+
+    Redirected output on Windows has a code page, which may lack the letters of a file's name.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit: 0 done, 1 the data or the peer failed, 2 wrong usage.
 
@@ -90,6 +100,7 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
     verbose = _VERBOSE in arguments
     signal.signal(signal.SIGTERM, _exit_on_signal)
+    _escape_what_cannot_be_encoded()
     if not verbose:
         _hide_deprecation_warnings()
     words = [word for word in arguments if word != _VERBOSE]

@@ -89,6 +89,6 @@ def parse_sizes(text: str, option: str, form: str) -> tuple[int, ...]:
 def parse_calibration(text: str) -> tuple[int, int]:
     """Parse `--calibration` as (y, z) lines. A single number stands for both."""
     lines_y, lines_z = parse_sizes(text, "--calibration", "YxZ")
-    if "x" not in text.lower():
+    if text.strip().isdecimal():
         lines_z = lines_y
     return lines_y, lines_z

@@ -9,9 +9,17 @@ from collections.abc import Iterable, Iterator
 import ismrmrd
 
 from exact_grappa.calibration.context import Context
+from exact_grappa.common.diagnostics import warning
 from exact_grappa.core.arrays import safe_divide
 from exact_grappa.gadgets.gfactor import MAPS_ATTRIBUTE
 from exact_grappa.mrd.images import IMAGE, NOISE, SNR, Template
+
+_MOST_BYTES_BEFORE_MAPS = 2**28
+"""The memory for images that come before the first map. Gadgetron does not tell a gadget whether
+the chain has `gfactor`, so past this the chain is taken to have none. It is 7,000 images of
+96 x 96, far more than `reconstruct` makes while `gfactor` works on its first volume."""
+_FEWEST_IMAGES_BEFORE_MAPS = 8
+"""So many images may come before the first map, however large they are."""
 
 
 def snr(images: Iterable[ismrmrd.Image], context: Context) -> Iterator[ismrmrd.Image]:
@@ -23,6 +31,7 @@ def snr(images: Iterable[ismrmrd.Image], context: Context) -> Iterator[ismrmrd.I
     # By the volume's index and then by series: the images that wait for their partner.
     waiting: dict[int, dict[int, ismrmrd.Image]] = {}
     wanted_maps: list[str] | None = None
+    gave_up = False
     for image in images:
         series = image.image_series_index
         if MAPS_ATTRIBUTE in image.meta:
@@ -31,12 +40,24 @@ def snr(images: Iterable[ismrmrd.Image], context: Context) -> Iterator[ismrmrd.I
             yield image
         if not _may_be_wanted("snr", wanted_maps):
             waiting.clear()
+        elif gave_up and wanted_maps is not None:
+            text = "no SNR map is made: the images came too far ahead of their noise maps"
+            context.diagnostics.add(warning("snr-left-out", text))
+        elif gave_up or (wanted_maps is None and _is_too_many(len(waiting), image)):
+            gave_up = True
+            waiting.clear()
         elif series in (IMAGE.number, NOISE.number):
             pair = waiting.setdefault(image.image_index, {})
             pair[series] = image
             if len(pair) == 2:
                 del waiting[image.image_index]
                 yield _snr_map(pair[IMAGE.number], pair[NOISE.number])
+
+
+def _is_too_many(count: int, image: ismrmrd.Image) -> bool:
+    """Say whether `count` images like this one are more than can come before the first map."""
+    nbytes: int = count * image.data.nbytes
+    return count >= _FEWEST_IMAGES_BEFORE_MAPS and nbytes >= _MOST_BYTES_BEFORE_MAPS
 
 
 def _may_be_wanted(name: str, wanted_maps: list[str] | None) -> bool:

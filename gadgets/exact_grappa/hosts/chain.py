@@ -124,7 +124,18 @@ def parse_chain(raw: bytes) -> Chain:
     elements = [element for element in streams[0] if _class_name(element) != "NoiseAdjustGadget"]
     chain = Chain(tuple(_read_stage(element) for element in elements))
     _check(chain)
-    return chain
+    return _without_idle_snr(chain)
+
+
+def _without_idle_snr(chain: Chain) -> Chain:
+    """Leave `snr` out of a chain without `gfactor`. It would keep images for no purpose."""
+    if any(step.gadget == "gfactor" for step in chain.steps()):
+        return chain
+    return Chain(tuple(stage for stage in chain.stages if _gadgets_of(stage) != ["snr"]))
+
+
+def _gadgets_of(stage: Stage) -> list[str]:
+    return [step.gadget for branch in stage for step in branch]
 
 
 def read_properties(configuration: Element | None) -> dict[str, str]:

@@ -75,6 +75,10 @@ class EndOfStreamError(ExactGrappaError):
         self.between_messages = between_messages
 
 
+class UnknownMessageError(ExactGrappaError):
+    """A message has an ID that is not read here, so the stream cannot be followed any further."""
+
+
 @dataclass(frozen=True)
 class Control:
     """A message that is not data: a configuration, the header, text, an error, or the close.
@@ -137,7 +141,7 @@ def read_message(source: Readable, limit: int = DEFAULT_MESSAGE_BYTES) -> Messag
         return Control(kind, _before_nul(bytes(_read_exactly(source, _CONFIG_NAME_BYTES))))
     if kind in _TEXT_LENGTH_BYTES:
         return Control(kind, _read_text(source, _TEXT_LENGTH_BYTES[kind], limit))
-    raise ExactGrappaError(f"message type {kind} is not one of the ISMRMRD messages read here")
+    raise UnknownMessageError(f"message type {kind} is not one of the ISMRMRD messages read here")
 
 
 def _before_nul(raw: bytes) -> bytes:

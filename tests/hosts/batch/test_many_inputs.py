@@ -62,10 +62,24 @@ def test_one_input_goes_into_a_folder_and_force_replaces_it():
     assert call("replay", "a.h5", "-o", "out", "--resume").stdout.startswith("0 written, 1 skipped")
 
 
+def test_scans_of_one_name_keep_the_folders_that_tell_them_apart(scans, tmp_path):
+    sources = [Path("study/s1/raw/scan.h5"), tmp_path / "study/s2/raw/../raw/scan.mrd"]
+    for scan, source in zip(scans, sources, strict=True):
+        source.resolve().parent.mkdir(parents=True)
+        source.write_bytes(scan.read_bytes())
+    assert call("replay", *sources, "-o", "out").returncode == 0
+    assert names_in(Path("out")) == ["s1", "s2"]
+    for scan, subject in zip(scans, ["s1", "s2"], strict=True):
+        call("replay", scan, "-o", "alone.h5", "--force")
+        assert_same_result(Path("out", subject, "raw/scan.h5"), Path("alone.h5"))
+    again = call("replay", *sources, "-o", "out", "--resume")
+    assert again.stdout.startswith("0 written, 2 skipped")
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("a.h5 b.mrd other/A.mrd -o out", "would both be written"),
+        ("a.h5 b.mrd A.mrd -o out", "would both be written"),
         ("a.h5 a.h5 -o out", "would both be written"),
         ("b.mrd a.h5 -o . --force", "is an input"),
         ("b.mrd a.h5 -o . --resume", "is an input"),

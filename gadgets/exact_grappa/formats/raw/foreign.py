@@ -52,7 +52,9 @@ class _Format(NamedTuple):
 
 _FORMATS = (
     _Format(
-        "MRD version 2 (MRD v2); convert it with mrd_to_ismrmrd, from the mrd project",
+        "MRD version 2 (MRD v2); convert its binary form with `python -m mrd.tools.mrd_to_ismrmrd "
+        "-i FILE -o SCAN.mrd`, after `pip install mrd-python==2.2.1 ismrmrd==1.14.2` in a separate "
+        "environment of Python 3.12 or later. That converter fails with ismrmrd 1.15",
         start=rb'yardl|\{\s*"yardl"',
         member=r"Mrd\w*|.*/__yardl_schema__",
     ),

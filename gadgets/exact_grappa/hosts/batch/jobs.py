@@ -104,15 +104,30 @@ def run_job(job: Job) -> Outcome:
     return Outcome(result, counts, notes)
 
 
+def _below_common_folder(folders: Sequence[Path]) -> list[Path]:
+    """Return each folder's path from the deepest folder that holds them all."""
+    paths = [Path(os.path.abspath(folder)) for folder in folders]
+    without_drives = [path.relative_to(path.anchor) for path in paths]
+    common = os.path.commonpath(without_drives)
+    return [path.relative_to(common) for path in without_drives]
+
+
 def name_outputs(sources: Sequence[Path], folder: Path) -> dict[Path, Path]:
-    """Return the output of each scan: its own name, in `folder`. Refuse names that collide."""
+    """Return the output of each scan: its own name, in `folder`. Refuse outputs that collide.
+
+    If two scans have one name, every output also keeps its scan's folders, from where they differ.
+    """
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{quoted(folder, 300)} is a file; several inputs need a folder for -o")
+    if len({source.stem.casefold() for source in sources}) < len(sources):
+        subfolders = _below_common_folder([source.parent for source in sources])
+    else:
+        subfolders = [Path()] * len(sources)
     outputs: dict[Path, Path] = {}
     source_by_name: dict[str, Path] = {}
-    for source in sources:
-        output = folder / f"{source.stem}.h5"
-        name = output.name.casefold()  # Results get copied to file systems that ignore case.
+    for source, subfolder in zip(sources, subfolders, strict=True):
+        output = folder / subfolder / f"{source.stem}.h5"
+        name = str(output).casefold()  # Results get copied to file systems that ignore case.
         if name in source_by_name:
             raise UsageError(
                 f"{quoted(source_by_name[name], 300)} and {quoted(source, 300)} would both be "
@@ -171,7 +186,7 @@ def replay_many(
     Closing the generator stops the remaining jobs, and removes their unfinished files.
 
     Args:
-        outputs: The output of each scan. All outputs are in one folder.
+        outputs: The output of each scan. All outputs are in or below one folder.
         chain: The gadgets, with their settings.
         noise: A file with a separate noise measurement, for all the scans.
         force: Whether to replace existing outputs.
@@ -183,7 +198,8 @@ def replay_many(
     if noise:
         read_noise(noise)  # A fault here would fail every scan.
         noise = noise.absolute()
-    with staging_folder(outputs[sources[0]].parent) as staging:
+    common_folder = Path(os.path.commonpath([output.parent for output in outputs.values()]))
+    with staging_folder(common_folder) as staging:
         jobs = [
             Job(source.absolute(), staging.absolute(), chain, noise, VERSION) for source in sources
         ]
@@ -199,6 +215,7 @@ def _moved_in(outcome: Outcome, output: Path, force: bool) -> Outcome:
         return outcome
     try:
         check_output(output, force)  # Another run may have written it meanwhile.
+        output.parent.mkdir(parents=True, exist_ok=True)
         os.replace(outcome.result, output)
     except (ExactGrappaError, OSError) as error:
         return Outcome(notes=outcome.notes, error=describe(error))

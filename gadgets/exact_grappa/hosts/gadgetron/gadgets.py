@@ -174,8 +174,7 @@ class GadgetService:
 
     def _report_failure(self, peer: Peer, inbox: Inbox, error: Exception, label: str) -> None:
         text = describe(error)
-        is_unreadable_message = error is peer.failure and not isinstance(error, PeerLostError)
-        if is_unreadable_message:
+        if isinstance(error, wire.UnknownMessageError):
             text += "; these gadgets read only acquisitions, waveforms and images"
         traced_error = error if LOG.isEnabledFor(logging.DEBUG) else None
         LOG.error("%s: failed: %s", label, text, exc_info=traced_error)

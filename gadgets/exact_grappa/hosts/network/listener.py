@@ -136,7 +136,8 @@ class Listener:
     def _wait_for_scans(self) -> None:
         if self._placed:
             LOG.info(
-                "stopping once %d running scans end; signal again to cancel", len(self._placed)
+                "stopping once the open connections (%d) end; signal again to cancel",
+                len(self._placed),
             )
         while self._placed:
             if self._stop_calls > 1:
