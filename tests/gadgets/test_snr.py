@@ -1,13 +1,17 @@
 """The SNR map."""
 
 import itertools
+import weakref
 
 import numpy as np
 import pytest
 
 from exact_grappa.calibration.context import Context
+from exact_grappa.gadgets import snr as snr_module
 from exact_grappa.gadgets.snr import snr
+from exact_grappa.hosts.chain import parse_chain
 from exact_grappa.mrd.header import parse_header
+from exact_grappa.mrd.images import IMAGE, Template
 from tests.support.commands import small_scan
 from tests.support.running import assert_close, run
 
@@ -55,6 +59,36 @@ def test_the_branches_may_arrive_in_any_order():
         sent = snr(order, Context(parse_header(SCAN.header())))
         ratios = {each.repetition: each.data[0] for each in sent if each.image_series_index == 300}
         np.testing.assert_array_equal([ratios[0], ratios[1]], output.volumes(300))
+
+
+def test_images_are_let_go_if_no_map_comes_and_a_late_map_is_explained(monkeypatch):
+    output, alive = output_of(SCAN, maps="noise,snr"), weakref.WeakSet()
+    first, context = output.series[1][0], Context(parse_header(SCAN.header()))
+    monkeypatch.setattr(snr_module, "_MOST_BYTES_BEFORE_MAPS", 10 * first.data.nbytes)
+
+    class Marker:
+        """Lives as long as its image."""
+
+    def images():
+        for index in range(1, 31):
+            image = Template(first.getHead(), first.meta).image(IMAGE, first.data[0])
+            image.image_index, image.marker = index, Marker()
+            alive.add(image.marker)
+            yield image
+        assert len(alive) <= 2  # The gadget's own variables.
+        yield output.series[400][0]
+
+    assert [each.image_series_index for each in snr(images(), context)] == [1] * 30 + [400]
+    assert [warning.code for warning in context.diagnostics.warnings] == ["snr-left-out"]
+
+
+def test_a_chain_without_gfactor_does_not_run_it():
+    steps = "".join(
+        f'<external><execute name="exact_grappa" target="{name}"/></external>'
+        for name in ("calibrate", "reconstruct", "snr")
+    )
+    chain = parse_chain(f"<configuration><stream>{steps}</stream></configuration>".encode())
+    assert [step.gadget for step in chain.steps()] == ["calibrate", "reconstruct"]
 
 
 def test_it_is_zero_outside_the_encoded_field_of_view():

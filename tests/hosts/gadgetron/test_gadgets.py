@@ -15,6 +15,7 @@ from exact_grappa.hosts.network.limits import Limits
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.mrd import wire
+from tests.support.commands import wait_for
 from tests.support.online import (
     CLOSE,
     DEFAULT_NAME,
@@ -214,6 +215,17 @@ def test_recorded_input_of_a_wrong_chain_is_named(addresses, name, gadget, cause
     with calling(addresses[gadget], recorded(name)) as (_, peer):
         (error,) = until_close(peer)
     assert error.kind == wire.ERROR and cause in error.text
+
+
+def test_a_cancelled_scan_is_not_blamed_on_the_chain(caplog):
+    scan = simulated()
+    caplog.set_level("INFO", "exact_grappa")
+    with ExitStack() as connections:
+        with listening(GadgetService("calibrate")) as address:
+            _, peer = connections.enter_context(calling(address, configuration(), scan.header))
+            wait_for(lambda: "started" in caplog.text)
+        (error,) = until_close(peer)
+    assert error.text == "exact_grappa.calibrate: the server was stopped\n"
 
 
 @pytest.mark.parametrize("name", ["calibrate", "reconstruct", "gfactor", "snr", "console"])
