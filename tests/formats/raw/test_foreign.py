@@ -17,8 +17,9 @@ from tests.support.scans import make_2d
         ("k.hdr", b"# Dimensions\n4 4 1 2\n", "name the .cfl beside it"),
         ("meas.dat", b"some other program's numbers", "does not begin as Siemens raw data"),
         ("meas.dat", b"", "does not begin as Siemens raw data"),
+        ("scan.raw", bytes(64), "Going by its name, it is Philips raw data"),
     ],
-    ids=["header", "text", "empty"],
+    ids=["header", "text", "empty", "name alone"],
 )
 def test_it_is_named(tmp_path, name, content, cause):
     (tmp_path / name).write_bytes(content)

@@ -81,7 +81,9 @@ _FORMATS = (
         "Siemens raw data, which cannot be read from a pipe; name the file", start=_SIEMENS_START
     ),
     _Format(
-        "a .dat file that does not begin as Siemens raw data do; export it again", name=r".*\.dat"
+        "Siemens raw data, but it does not begin as Siemens raw data do; if it came from such a "
+        "scanner, export it again",
+        name=r".*\.dat",
     ),
     _Format("Bruker raw data; convert it with bruker_to_ismrmrd", name=r"fid|rawdata\.job\d+"),
     _Format("a BART header; name the .cfl beside it", start=rb"# Dimensions"),
@@ -119,7 +121,10 @@ def refuse_foreign(
         start: The first `SIGNATURE_BYTES` of the file.
         members: The result of `members_of`, for an HDF5 file.
     """
-    matches = [known for known in _FORMATS if known.matches_content(start, members)]
-    matches += [known for known in _FORMATS if known.matches_name(file_name)]
-    if matches:
-        raise ExactGrappaError(f"{label} is not an ISMRMRD raw scan, but {matches[0].description}")
+    refusal = f"{label} is not an ISMRMRD raw scan"
+    for known in _FORMATS:
+        if known.matches_content(start, members):
+            raise ExactGrappaError(f"{refusal}, but {known.description}")
+    for known in _FORMATS:
+        if known.matches_name(file_name):
+            raise ExactGrappaError(f"{refusal}. Going by its name, it is {known.description}")

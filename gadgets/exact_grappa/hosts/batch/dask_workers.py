@@ -51,7 +51,8 @@ def _outcome(future: Any) -> Outcome:
         return Outcome(error="the scheduler dropped it, or was lost; run again with --resume")
     except Exception as error:
         return Outcome(
-            error=f"{describe(error)}; the scheduler and the workers need this exact-grappa"
+            error=f"{describe(error)}; check that the scheduler and the workers have this version "
+            "of exact-grappa"
         )
 
 

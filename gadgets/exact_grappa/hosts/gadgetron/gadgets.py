@@ -150,7 +150,10 @@ class GadgetService:
         context = self._context(opening, label)
         if parse_settings(context.properties).noise_source == "whitened" and inbox.peek() is None:
             context.diagnostics.add(
-                note("no-lines", "no lines came; NoiseAdjustGadget keeps a scan of noise")
+                note(
+                    "no-lines",
+                    "no lines came, as is usual for a scan of noise after NoiseAdjustGadget",
+                )
             )
             return 0
         messages: Iterable[Any] = inbox

@@ -211,9 +211,12 @@ class Listener:
         return True
 
     def _refuse(self, peer: Peer, host: str) -> None:
-        text = (
-            f"the limit of {self._limits.connections} connections is reached; try again later, "
-            "or raise --max-connections"
-        )
+        if self._stop_calls:
+            text = "the server is stopping; try again once it has been restarted"
+        else:
+            text = (
+                f"the limit of {self._limits.connections} connections is reached; try again "
+                "later, or raise --max-connections"
+            )
         LOG.warning("connection from %s: refused: %s", host, text)
         peer.send_last(self._service.refusal(text))
