@@ -17,6 +17,7 @@ from numpy.lib.recfunctions import require_fields
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import MAX_VOXELS, check_limit
+from exact_grappa.formats.hdf5_checks import checked
 from exact_grappa.formats.hdf5_rows import GROUP
 from exact_grappa.formats.raw.ismrmrd.scan import reading_hdf5
 from exact_grappa.mrd.header import parse_header
@@ -79,7 +80,7 @@ def read_stored_result(path: Path) -> StoredResult:
                 continue
             numbers = _series_numbers(group)
             if numbers:
-                xml = bytes(group["xml"][0]) if "xml" in group else b""
+                xml = bytes(checked(group["xml"])[0]) if "xml" in group else b""
                 series = {number: _read_series(group[f"image_{number}"]) for number in numbers}
                 return StoredResult(xml, series)
     raise ExactGrappaError(
@@ -97,7 +98,8 @@ def _read_series(group: h5py.Group) -> list[ismrmrd.Image]:
     voxels = np.prod(stored.shape[1:], dtype=float)
     check_limit("the number of voxels in an image", voxels, MAX_VOXELS)
     images = []
-    for header, attributes, data in zip(group["header"], group["attributes"], stored, strict=True):
+    columns = [checked(group[name]) for name in ("header", "attributes", "data")]
+    for header, attributes, data in zip(*columns, strict=True):
         # HDF5 holds a complex number as a record of its two parts.
         pixels = data.view(f"c{data.itemsize}") if data.dtype.names else data
         # Writers pad the header's record differently, so its fields are matched by name.

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Ints, Reals
+from exact_grappa.formats.hdf5_checks import CheckedDataset
 from exact_grappa.mrd.acquisition import check_line_size
 from exact_grappa.mrd.block import HEAD_BYTES, Block, block_rows
 
@@ -41,8 +42,10 @@ def read_blocks(table: h5py.Dataset) -> Iterator[Block]:
         ExactGrappaError: A line is past the size limits, or disagrees with its own header.
     """
     start, batch_rows, total_rows = 0, _FIRST_BATCH_ROWS, len(table)
+    checks = CheckedDataset(table)
     row_type = h5py.h5t.py_create(table.dtype)
     while start < total_rows:
+        checks.check_rows(start, start + batch_rows)
         batch = _read_rows(table, row_type, start, min(batch_rows, total_rows - start))
         data_lengths, traj_lengths = _lengths(batch["data"]), _lengths(batch["traj"])
         heads = _packed_heads(batch["head"])

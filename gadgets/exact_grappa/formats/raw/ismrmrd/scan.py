@@ -15,6 +15,7 @@ import h5py
 import ismrmrd
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
+from exact_grappa.formats.hdf5_checks import checked
 from exact_grappa.formats.raw.borrowed_noise import noise_lines_for
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.ismrmrd.hdf5_table import read_blocks
@@ -68,8 +69,8 @@ def _messages(
             yield from _noise_lines(noise, scan.header)
             blocks = (block for block in blocks if not block.head().flags & flags.NOISE)
         yield from blocks
-        for row in scan.group.get("waveforms", ()):
-            yield _waveform(row)
+        if "waveforms" in scan.group:
+            yield from map(_waveform, checked(scan.group["waveforms"]))
 
 
 def _noise_lines(noise: MeasurementGroup, header: ScanHeader) -> list[ismrmrd.Acquisition]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.common.limits import MAX_XML_BYTES, check_limit
+from exact_grappa.formats.hdf5_checks import CheckedDataset
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import ScanHeader, parse_header
 
@@ -25,6 +26,7 @@ the step with that line are not counted."""
 def parse_stored_header(stored: h5py.Dataset) -> ScanHeader:
     """Parse an XML header that is stored as a string, or as an array of one string."""
     check_limit("the size of the ISMRMRD header in bytes", stored.nbytes, MAX_XML_BYTES)
+    CheckedDataset(stored).check_rows()
     text = np.ravel(stored[()])[0] if stored.shape else stored[()]
     return parse_header(text.encode(errors="replace") if isinstance(text, str) else bytes(text))
 
@@ -63,8 +65,9 @@ class MeasurementGroup:
     @cached_property
     def opening(self) -> _Opening:
         """The number of noise samples that the group begins with, and whether imaging follows."""
-        noise_samples = 0
+        noise_samples, checks = 0, CheckedDataset(self.table)
         for start in range(0, len(self.table), _OPENING_STEP_ROWS):
+            checks.check_rows(start, start + _OPENING_STEP_ROWS)
             heads = self.table[start : start + _OPENING_STEP_ROWS]["head"]
             flag_bits = heads["flags"].astype(np.uint64)
             is_noise = (flag_bits & np.uint64(flags.NOISE)) != 0
