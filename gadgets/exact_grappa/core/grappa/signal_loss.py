@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
+from numpy.lib.stride_tricks import sliding_window_view
 
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.core.arrays import Bools, Complexes, Reals, real_dot, safe_divide
@@ -48,8 +49,8 @@ _BRIGHT_EDGE = 0.15
 """The power at both ends of a row that wraps, over the 99th percentile. Where signal was lost to
 wrapping its median was 0.2 or more. Aliasing gave under 0.01, and misread scans up to 0.13."""
 _MOST_ENERGY_RISE = 8
-"""The most that the lines' energy may rise on the way out from the echo. It rose up to 3.4 times in
-right scans, and at least 37 times with a switched receiver gain or uncentred k-space."""
+"""The most that the lines' energy may rise on the way out from the echo. From line to line it rose
+up to 3.4 times in right scans, and at least 37 times with a switched gain or uncentred k-space."""
 _GHOST_LIKENESS = 0.93
 """Separates wrapping, up to 0.89, from a ghost of alternating lines, from 0.95. See `_is_ghost`."""
 
@@ -122,7 +123,9 @@ def _energy_falls_outwards(lines: Lines, planes: slice) -> bool:
     for positions in lines.positions.T:
         strongest = np.zeros(positions.max() + 1)
         np.maximum.at(strongest, positions, energy)
-        profile = strongest[strongest > 0]
+        # An object with straight edges has single lines near zero, which must not count.
+        padded = np.pad(strongest[strongest > 0], 1)
+        profile = sliding_window_view(padded, 3).max(axis=1)
         echo = profile.argmax()
         for outwards in (profile[echo:], profile[echo::-1]):
             if (outwards > _MOST_ENERGY_RISE * np.minimum.accumulate(outwards)).any():
