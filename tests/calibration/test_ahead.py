@@ -14,7 +14,7 @@ from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.fit import fit, prepared_acs, slice_calibration
 from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common import threads
-from exact_grappa.common.diagnostics import ScanDiagnostics
+from exact_grappa.common.diagnostics import ScanDiagnostics, warning
 from exact_grappa.common.errors import CancelledError, ExactGrappaError
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.propagation.maps import exact_maps
@@ -225,11 +225,12 @@ def test_a_later_acs_keeps_the_adopted_phase_coil(spy):
 
 def test_its_warnings_come_only_with_its_adoption(spy, monkeypatch):
     def first_slice_loses_signal(model, lines):
-        return float(len(lines.positions) == 12 and abs(lines.pieces[0]).max() < limit)
+        is_first = len(lines.positions) == 12 and abs(lines.pieces[0]).max() < limit
+        return (warning("loss", "voxels lose much of their signal"),) if is_first else ()
 
     scan = series(acs=(1, 13))
     limit = 1.5 * abs(next(calibrated(scan)).lines.pieces[0]).max()
-    monkeypatch.setattr(slice_calibration, "share_that_loses_signal", first_slice_loses_signal)
+    monkeypatch.setattr(slice_calibration, "signal_loss_warnings", first_slice_loses_signal)
     (notes, _), counts = spy.compare(scan)
     assert counts["adopted"] == AHEAD
     assert any("of their signal" in note for note in notes)

@@ -108,7 +108,7 @@ def _marked_lines(marked: Bools, present: Bools, layout: ArrayAxes, report: Repo
         raise ExactGrappaError(_undersampled_readout("mask", layout))
     if (present[acquired] & ~marked[acquired]).any():
         raise ExactGrappaError(
-            "mask leaves out parts of lines where kspace is not zero; pass kspace * mask"
+            "mask leaves out parts of lines where kspace is not zero; set kspace to zero there"
         )
     blank_count = np.count_nonzero(acquired & ~lines_with_samples(present))
     if blank_count:

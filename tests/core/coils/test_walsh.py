@@ -1,4 +1,4 @@
-"""Walsh's combination keeps the signal, or says that it does not, and its phase is smooth."""
+"""Walsh's combination keeps the signal, and its phase is smooth."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,6 @@ from exact_grappa.tools.simulate.phantom import phantom
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.quality import rss
 from tests.support.running import shared
-from tests.support.scans import fft
 
 
 def image_of(kspace, separate=False):
@@ -51,20 +50,7 @@ def test_the_phase_has_no_singular_point_in_the_object(matrix, coils):
         assert abs(step[inside & np.roll(inside, 1, axis)]).max() < np.pi / 4
 
 
-def test_an_object_that_wraps_points_to_the_sum_of_squares():
-    """Stripes of two tissues interleave, and the coils see each from another side."""
-    body = phantom((1, 64, 64))
-    stripes = np.arange(64)[:, None] // 2 % 2
-    sides = np.array([[1, 0.5j, 0.1, 0], [0, 0.1, -0.5j, 1]]).T[:, None, None, None]
-    folded = body * (sides[..., 0] * stripes + 0.8 * sides[..., 1] * (1 - stripes))
-    with pytest.warns(exact_grappa.ExactGrappaWarning, match="combine=sos keeps it"):
-        exact_grappa.fit(fft(folded, (2, 3)), np.ones((1, 64)), covariance=np.eye(4))
-
-
-def test_real_brains_are_told_apart():
-    folded = np.fromfile(shared("data/folded.cfl"), np.complex64).reshape(8, 168, 320, 1)
-    with pytest.warns(exact_grappa.ExactGrappaWarning, match="combine=sos keeps it"):
-        exact_grappa.fit(folded, folded.any(axis=(0, 3)), covariance=np.eye(8))
+def test_a_real_brain_keeps_its_signal():
     whole = np.fromfile(shared("data/brain_kykz.cfl"), np.complex64).reshape(8, 180, 230, 1)
     truth = rss(whole)
     assert np.percentile((abs(image_of(whole)) / truth)[truth > 0.2 * truth.max()], 1) > 0.85

@@ -219,3 +219,13 @@ def test_refusals_write_nothing(tmp_path):
     assert (refused.returncode, "replay" in refused.stderr) == (1, True)
     assert call("report", raw, "-o", raw, "--force").returncode == 2
     assert names_in(tmp_path) == ["raw.h5"]
+
+
+@pytest.mark.parametrize("multiband", [1, 2])
+def test_only_a_single_band_scan_has_a_g_of_1_when_fully_sampled(tmp_path, multiband):
+    scan, result, page = (tmp_path / name for name in ("scan.h5", "result.h5", "page.html"))
+    options = "--matrix", "24x24", "--slices", 2, "--pattern", "full", "--multiband", multiband
+    call("simulate", scan, *options)
+    call("replay", scan, "-o", result)
+    call("report", result, "-o", page)
+    assert ("so g is 1" in page.read_text("utf-8")) == (multiband == 1)

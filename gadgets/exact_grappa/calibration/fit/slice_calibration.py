@@ -10,7 +10,7 @@ import numpy as np
 
 from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.calibration.fit.prepared_acs import Acs, PreparedAcs, Weights, prepared_acs
-from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.settings import Settings
 from exact_grappa.common.store import STORE
 from exact_grappa.core.arrays import Complexes
@@ -22,7 +22,7 @@ from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.grappa.filler import filler_for
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.grappa.signal_loss import LEAST_KEPT_SHARE, share_that_loses_signal
+from exact_grappa.core.grappa.signal_loss import signal_loss_warnings
 from exact_grappa.core.kspace.acs import AcsBlock, echo_line
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
@@ -32,8 +32,6 @@ _LEAST_REACH = 4.7
 """With fewer lines on one side of the echo, an ACS resolves the coils too poorly for Walsh."""
 _AMPLE_ACS = 12
 """Lines a side. A thinner ACS leaves aliasing, which would pass for a loss of signal."""
-_LOSING_SHARE = 0.004
-"""The share of the object that may lose signal without a warning: a few voxels at its edge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +141,7 @@ def _walsh(
 
 def _signal_loss_warnings(model: Model, lines: Lines, block: AcsBlock) -> tuple[Diagnostic, ...]:
     is_thin = (block.mask.shape < np.minimum(_AMPLE_ACS, model.sampling.mask.shape)).any()
-    if is_thin or share_that_loses_signal(model, lines) <= _LOSING_SHARE:
-        return ()
-    text = (
-        f"parts of the object keep under {LEAST_KEPT_SHARE:.0%} of their signal in the coil "
-        "combination, as where it wraps around the field of view; combine=sos keeps it"
-    )
-    return (warning("combination-loses-signal", text),)
+    return () if is_thin else signal_loss_warnings(model, lines)
 
 
 def calibrate_slice(

@@ -64,7 +64,12 @@ def measure(prescan: Prescan, scan: ScanHeader, coils: int, readout: Readout) ->
     blocks = []
     for (_, dwell), lines in alike.items():
         variance_ratio = dwell / readout.dwell if dwell and readout.dwell else 1
-        block = np.array(lines)[:, order] * variance_ratio**0.5
+        with np.errstate(over="ignore", invalid="ignore"):
+            block = np.array(lines)[:, order] * variance_ratio**0.5
+        if not np.isfinite(block).all():
+            raise ExactGrappaError(
+                "the noise samples overflow when scaled to the scan's dwell time"
+            )
         blocks.append(block.conj() if prescan.header.is_siemens and readout.oriented else block)
     noise = prescan_noise(blocks, readout.planes, readout.passband, warnings.append)
     return Measured(noise, tuple(warnings))

@@ -26,7 +26,7 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.spot_check import planes_to_check, scale_to_unit_peak
 from exact_grappa.core.kspace.lines import Lines
 
-LEAST_KEPT_SHARE = 0.8
+_LEAST_KEPT_SHARE = 0.8
 """A voxel loses signal if it keeps under this share of its root sum of squares. In the tests, a
 real brain that does not wrap keeps over 0.85 in 99 % of the object."""
 _CHECKED_PLANES_2D, _CHECKED_PLANES_3D = 24, 6
@@ -66,7 +66,7 @@ class _CheckedPlanes:
         planes: Their place along x.
         images: The coil images, (x, y, z, coil), in arbitrary units.
         power: The sum of their squares, (x, y, z).
-        loses_signal: (x, y, z): the object's voxels that keep under `LEAST_KEPT_SHARE`.
+        loses_signal: (x, y, z): the object's voxels that keep under `_LEAST_KEPT_SHARE`.
         share: The share of the object's voxels that lose signal.
     """
 
@@ -99,14 +99,9 @@ def _checked_planes(model: Model, lines: Lines) -> _CheckedPlanes:
     noise = _noise_ceiling(abs(total_power - combined_power), model.coils)
     threshold = np.maximum(_OBJECT_POWER * np.percentile(total_power, 99), 2 * noise)
     in_object = total_power > threshold
-    loses_signal = in_object & (combined_power < LEAST_KEPT_SHARE**2 * (total_power - noise))
+    loses_signal = in_object & (combined_power < _LEAST_KEPT_SHARE**2 * (total_power - noise))
     share = float(loses_signal.sum() / max(1, in_object.sum()))
     return _CheckedPlanes(planes, images, total_power, loses_signal, share)
-
-
-def share_that_loses_signal(model: Model, lines: Lines) -> float:
-    """Return the share of the object that keeps under `LEAST_KEPT_SHARE` of its signal."""
-    return _checked_planes(model, lines).share
 
 
 def _crosses_the_edge(checked: _CheckedPlanes, axis: int) -> bool:
@@ -176,7 +171,7 @@ def signal_loss_warnings(model: Model, lines: Lines) -> tuple[Diagnostic, ...]:
         return ()
     # The text gives a bound and not the share, so that the slices of a scan give one warning.
     loss = (
-        f"of the object keeps under {LEAST_KEPT_SHARE:.0%} of its root sum of squares in the coil "
+        f"of the object keeps under {_LEAST_KEPT_SHARE:.0%} of its root sum of squares in the coil "
         "combination"
     )
     if _wraps(model, lines, checked):

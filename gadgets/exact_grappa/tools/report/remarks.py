@@ -34,7 +34,8 @@ def page_notes(
     first_volume = volumes[0]
     pixels = first_volume.first_stack.first.data
     notes = []
-    if attribute_values(volumes, "EffectiveAcceleration") == ["1"]:
+    is_multiband = bool(attribute_values(volumes, "Multiband"))
+    if attribute_values(volumes, "EffectiveAcceleration") == ["1"] and not is_multiband:
         notes.append(
             "The scan is fully sampled, so g is 1. For the g of a pattern, replay it with, say, "
             "--set undersample=2x2."

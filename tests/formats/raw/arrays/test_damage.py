@@ -40,7 +40,8 @@ def hdf5_with_odd_floats(path):
     pair.insert(b"real", 0, odd)
     pair.insert(b"imag", 16, odd)
     with h5py.File(path, "w") as file:
-        h5py.h5d.create(file.id, b"k", pair, h5py.h5s.create_simple(KSPACE.shape))
+        stored = h5py.h5d.create(file.id, b"k", pair, h5py.h5s.create_simple(KSPACE.shape))
+        stored.write(h5py.h5s.ALL, h5py.h5s.ALL, np.zeros(KSPACE.shape, "V32"), pair)
 
 
 def huge_values(path):
@@ -51,7 +52,7 @@ def huge_values(path):
     ("name", "write", "cause"),
     [
         ("k.npz", npz_that_claims_a_gigabyte, "too short for the shape"),
-        ("k.mat", hdf5_with_odd_floats, "unknown layout of bits"),
+        ("k.mat", hdf5_with_odd_floats, "of an unknown kind"),
         ("k.npy", huge_values, "too large to reconstruct"),
     ],
 )

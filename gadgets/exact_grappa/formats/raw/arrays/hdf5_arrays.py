@@ -1,6 +1,5 @@
 """List the arrays in a plain HDF5 file, or in a MATLAB file of version 7.3, which is one too."""
 
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from exact_grappa.formats.hdf5_checks import CheckedDataset
 from exact_grappa.formats.raw.arrays.stored_array import MOST_INFLATION, Index, is_complex
 from exact_grappa.formats.raw.arrays.variable import Variable
 from exact_grappa.formats.raw.foreign import members_of
@@ -17,25 +17,11 @@ from exact_grappa.formats.raw.foreign import members_of
 def check_storage(stored: h5py.Dataset) -> None:
     """Raise a `ValueError` if a dataset is not safe to read.
 
-    HDF5 makes up the samples that were never written, and takes memory for a whole chunk at once.
-    It also converts any layout of bits that a file states, and can crash on a damaged one.
+    HDF5 makes up the samples that were never written, so they must be within the dataset's storage.
     """
-    if stored.dtype.kind not in "OS" and not _has_usual_numbers(stored.id.get_type()):
-        raise ValueError("its numbers have an unknown layout of bits")
-    stored_bytes = min(stored.id.get_storage_size(), stored.file.id.get_filesize())
-    chunk_bytes = math.prod(stored.chunks or ()) * stored.dtype.itemsize
-    if max(stored.nbytes, chunk_bytes) > MOST_INFLATION * stored_bytes:
+    if stored.nbytes > MOST_INFLATION * stored.id.get_storage_size():
         raise ValueError("it lists more samples than it stores")
-
-
-def _has_usual_numbers(stored_type: h5py.h5t.TypeID) -> bool:
-    """Say whether a type, or each member of it, is laid out as one of NumPy's."""
-    if isinstance(stored_type, h5py.h5t.TypeCompoundID):
-        members = map(stored_type.get_member_type, range(stored_type.get_nmembers()))
-        return all(map(_has_usual_numbers, members))
-    if isinstance(stored_type, h5py.h5t.TypeFloatID):
-        return stored_type == h5py.h5t.py_create(stored_type.dtype)
-    return True
+    CheckedDataset(stored)
 
 
 def hdf5_variables(path: Path, file: h5py.File, is_matlab: bool) -> dict[str, Variable]:
