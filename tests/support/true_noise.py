@@ -6,10 +6,10 @@ import numpy as np
 
 import exact_grappa as eg
 from exact_grappa.calibration.context import Context
+from exact_grappa.core.foreground import inside_object
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.tools.foreground import inside_object
 
 from .scans import noise_like
 

@@ -33,6 +33,9 @@ class Maps(linear.NoiseMaps):
         effective_variance: With `combine="sos"`, the variance in each real part of the matching
             noncentral chi. Otherwise None.
         effective_coils: With `combine="sos"`, that distribution's number of coils.
+        response: The share of a point's signal that the reconstruction keeps; 1 if nothing is lost.
+            A low g is often paid for here. It is None for a simultaneous slice whose model file
+            lacks `blip_phase`.
     """
 
     def __repr__(self) -> str:
@@ -124,7 +127,7 @@ def fill(model: Model, kspace: ArrayLike, *, threads: int | None = None) -> Comp
 def noise_maps(
     model: Model, kspace: ArrayLike | None = None, *, threads: int | None = None
 ) -> Maps:
-    """Compute the exact g-factor and noise maps.
+    """Compute the exact g-factor, noise and response maps.
 
     Args:
         model: From `fit` or `load_model`.
@@ -136,7 +139,7 @@ def noise_maps(
     """
     with computing(threads):
         model, layout = split_layout(model)
-        maps = exact_maps(model, lines_for_noise(model, layout, kspace))
+        maps = exact_maps(model, lines_for_noise(model, layout, kspace), with_response=True)
     arrays = {field.name: getattr(maps, field.name) for field in fields(maps)}
     return Maps(
         **{name: layout.image(values) for name, values in arrays.items() if values is not None}

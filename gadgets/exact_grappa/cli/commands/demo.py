@@ -22,10 +22,10 @@ def command(
     """Simulate a 3D scan, reconstruct it, and draw the result."""
     import numpy as np
 
+    from exact_grappa.core.foreground import inside_object
     from exact_grappa.formats.output import atomic_output, check_outputs, staging_folder
     from exact_grappa.formats.results.result_file import read_stored_result
     from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, PREFIX
-    from exact_grappa.tools.foreground import inside_object
     from exact_grappa.tools.simulate.demo_picture import draw_demo
     from exact_grappa.tools.simulate.simulation import Simulation
 

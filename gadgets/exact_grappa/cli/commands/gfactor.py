@@ -19,7 +19,7 @@ def command(
         Path, Argument(metavar="MODEL.npz", help="Weights, noise and combination.")
     ],
     output: Annotated[
-        Path, Option("--output", "-o", metavar="MAPS.npz", help="Gets `gfactor` and `noise`.")
+        Path, Option("--output", "-o", metavar="MAPS.npz", help="Gets g, noise and response.")
     ],
     force: Force = False,
 ) -> None:
@@ -35,13 +35,16 @@ def command(
     model = load_model(model_file)
     with atomic_output(output, force, [model_file]) as partial:
         with progress_bars() as bars, working(progress=bars):
-            maps = exact_maps(model)
+            maps = exact_maps(model, with_response=True)
         # The archive is built in memory. On a full disk, NumPy 1.26 would leave its file open, and
         # that prints a traceback.
         archive = io.BytesIO()
-        np.savez(archive, gfactor=maps.gfactor, noise=maps.noise)
+        np.savez(archive, **{name: map_ for name, map_ in vars(maps).items() if map_ is not None})
         partial.write_bytes(archive.getbuffer())
-    print(
+    summary = (
         f"{output}: effective acceleration {model.acceleration:.2f}, "
         f"g from {maps.gfactor.min():.2f} to {maps.gfactor.max():.2f}"
     )
+    if maps.response is not None:
+        summary += f", response from {maps.response.min():.2f} to {maps.response.max():.2f}"
+    print(summary)

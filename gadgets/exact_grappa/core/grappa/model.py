@@ -76,6 +76,9 @@ class Model:
     phase_weights: Reals | None = None
     """(z, y): homodyne's factor on each line for a low-resolution image. The result is the real
     part in the phase of that image."""
+    blip_phase: Reals | None = None
+    """(z, y): the phase in radians that CAIPI blips give a simultaneous slice's own signal, on the
+    lines as the links read them. Only the response needs it, and is unknown without it."""
 
     def __repr__(self) -> str:
         summary = f"{self.coils} coils, R_eff {self.acceleration:.2f}"
@@ -105,6 +108,11 @@ class Model:
     def homodyne(self) -> bool:
         """Whether the image is homodyne's real part, with a phase taken from the samples."""
         return self.phase_weights is not None
+
+    @property
+    def is_plain_transform(self) -> bool:
+        """Whether every line of the support was acquired, and is kept as it is."""
+        return not (self.sampling.missing.any() or len(self.links.target))
 
     def before_homodyne(self) -> "Model":
         """Return the linear model of the complex image, of which homodyne takes the real part.

@@ -10,9 +10,9 @@ has independent noise of covariance v_c G. With N lines in the matrix,
 The lags span only twice the kernel, whatever the size of the image. This module computes A once for
 a model, and the maps then evaluate the series. docs/method/method.md has the derivation.
 
-To build A, the links from sources to targets are sorted into entries. An entry is one set of
-weights used at one (z, y) offset. Counting how often two entries share a source line leaves one
-matrix product for each pair of offsets, however many lines there are.
+To build A, the links from sources to targets are sorted into `entries`, each one set of weights
+at one (z, y) offset. Counting how often two entries share a source line leaves one matrix product
+for each pair of offsets, however many lines there are.
 """
 
 from collections.abc import Iterator
@@ -31,22 +31,16 @@ from exact_grappa.core.arrays import (
     apply_along,
     as_real,
     centred,
-    distinct_rows,
-    indices_by_label,
     phasors,
     real_wave_coefficients,
     real_waves,
 )
 from exact_grappa.core.coils.prewhitening import square_root
+from exact_grappa.core.coils.slab import Slab
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Grid
+from exact_grappa.core.propagation.entries import KEPT_LINE, entries_of
 from exact_grappa.core.propagation.shared_sources import SharedSources
-
-KEPT_LINE = -1
-"""Stands for the kernel of a line that is kept as acquired. Such a line feeds itself unchanged."""
-_MOST_OFFSETS = 1024
-"""The work grows with the square of the distinct offsets, so a model with more is refused. A kernel
-of 31 x 31 lines still passes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +107,23 @@ class Lags:
         flat = phasors(y, self.y).astype(matrices.dtype) @ matrices.reshape(planes, lags, -1)
         return flat.reshape(planes, len(y), *rest)
 
+    def times_nodes(self, matrices: Complexes, slab: Slab, planes: slice) -> Complexes:
+        """Sum an `oriented` series along x and the outer axis, and apply it to a slab's nodes.
 
-def _link_offsets(model: Model) -> Ints:
-    """Return the target's (z, y) minus the source's for each link, (link, 2)."""
-    offsets = model.links.target - model.links.source
-    # A link across the edge of k-space is a short one, to an FFT of that length.
-    period = np.array([model.grid.z.padded, model.grid.y.padded])
-    return (offsets + period // 2) % period - period // 2
+        Args:
+            matrices: Its coefficients, (x wave, y lag, coil, z lag, coil).
+            slab: The combination m on some planes.
+            planes: Their place along x.
+
+        Returns:
+            What `slab.lag_form` takes, (x, outer, node, z lag, channel).
+        """
+        grid, nodes = slab.grid, slab.nodes.astype(matrices.dtype, copy=False)
+        plane_count, outer, node_count, channels = nodes.shape
+        by_plane = slab.in_channels(self.at_x(matrices, grid.x.positions[planes]))
+        by_row = self.at_y(by_plane, grid.outer.positions)
+        weighted = nodes @ by_row.reshape(plane_count, outer, channels, -1)
+        return weighted.reshape(plane_count, outer, node_count, -1, channels)
 
 
 def _noise_responses(model: Model, kernels: Ints, level: float, dtype: DTypeLike) -> Complexes:
@@ -178,23 +182,14 @@ def lag_matrices(model: Model, dtype: DTypeLike = np.complex128) -> Lags:
 
     It leaves out the model's `plane_variance`, which multiplies S in each x plane.
     """
-    links, coils, taps = model.links, model.coils, model.links.taps
+    coils, taps = model.coils, model.links.taps
     level = float(model.covariance.diagonal().real.mean())
 
-    # The entries are rows of (z offset, y offset, kernel), and come out sorted by their offset.
-    kept_lines = np.argwhere(links.kept(model.sampling.mask))
-    of_links = np.column_stack([_link_offsets(model), links.kernel])
-    of_kept_lines = np.tile([0, 0, KEPT_LINE], (len(kept_lines), 1))
-    entries, link_entry = distinct_rows(np.vstack([of_links, of_kept_lines]))
-    entry_offsets, entry_kernels = entries[:, :2], entries[:, 2]
-    offsets, offset_labels = distinct_rows(entry_offsets)
-    check_limit("the number of distinct link offsets", len(offsets), _MOST_OFFSETS)
-    spans = [slice(rows[0], rows[-1] + 1) for rows in indices_by_label(offset_labels)]
-
+    kept_lines, link_entry, entry_kernels, offsets, spans = entries_of(model)
     lags_z, lags_y = (np.unique(along_axis[:, None] - along_axis) for along_axis in offsets.T)
     shape = (2 * taps - 1, len(lags_y), len(lags_z), coils, coils)
     series_bytes = 16 * np.prod(shape, dtype=float)
-    response_bytes = 8.0 * len(entries) * taps * coils**2
+    response_bytes = 8.0 * len(entry_kernels) * taps * coils**2
     for size in (series_bytes, response_bytes):
         check_limit("the noise model's size in bytes", size, MAX_ARRAY_BYTES)
 

@@ -23,6 +23,7 @@ from exact_grappa.core.coils.slab import Slab
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.propagation.bias import corrected_variances, plane_factors
 from exact_grappa.core.propagation.lags import lag_matrices
+from exact_grappa.core.propagation.response import PointResponse, has_response
 
 _MOST_CANCELLATION = 100
 """If a variance is this many times smaller than its terms, the maps are computed again in double
@@ -39,12 +40,14 @@ class NoiseMaps:
         effective_variance: With combine=sos, the variance in each real part of the noncentral chi
             distribution that matches the image.
         effective_coils: With combine=sos, the number of coils of that distribution.
+        response: The share of a point's signal that the reconstruction keeps, if it was asked for.
     """
 
     gfactor: Reals
     noise: Reals
     effective_variance: Reals | None = None
     effective_coils: Reals | None = None
+    response: Reals | None = None
 
 
 class Variances(NamedTuple):
@@ -100,10 +103,11 @@ class Propagator:
         constants = slab.in_channels(self._constant_matrices)[:, :, :, 0]
         unaccelerated = slab.form((rows @ constants[:, 0]).reshape(nodes.shape))
         term_size = slab.form((rows @ constants[:, 1]).reshape(nodes.shape))
-        if self.model.sampling.missing.any() or len(self.model.links.target):
-            variance = self._series_form(slab, nodes, planes)
-        else:
+        if self.model.is_plain_transform:
             variance = unaccelerated  # S is G itself, so g is 1 without rounding.
+        else:
+            weighted = self.lags.times_nodes(self._matrices, slab, planes)
+            variance = slab.lag_form(weighted, self._inner_lags)
         is_accurate = bool((term_size <= _MOST_CANCELLATION * variance).all())
         return Variances(variance, unaccelerated, is_accurate)
 
@@ -115,32 +119,35 @@ class Propagator:
         maps.gfactor[..., planes] = np.sqrt(safe_divide(variance, unaccelerated)).T
         maps.noise[..., planes] = np.sqrt(variance).T * np.sqrt(self.levels[planes] / 2)
 
-    def _series_form(self, slab: Slab, nodes: Complexes, planes: slice) -> Reals:
-        """Return m^T S conj(m): sum the series along x, then the outer axis, then the inner one."""
-        grid = self.model.grid
-        plane_count, outer, node_count, channels = nodes.shape
-        by_plane = slab.in_channels(self.lags.at_x(self._matrices, grid.x.positions[planes]))
-        by_row = self.lags.at_y(by_plane, grid.outer.positions)
-        weighted = nodes @ by_row.reshape(plane_count, outer, channels, -1)
-        weighted = weighted.reshape(plane_count, outer, node_count, -1, channels)
-        return slab.lag_form(weighted, self._inner_lags)
+
+def empty_maps(model: Model, with_response: bool) -> NoiseMaps:
+    """Return the arrays that the maps of a model are written into."""
+    chi_parameters = () if model.combination.linear else ("effective_variance", "effective_coils")
+    names = ["gfactor", "noise", *chi_parameters]
+    if with_response and has_response(model):
+        names.append("response")
+    return NoiseMaps(**{name: np.empty(model.shape, np.float32) for name in names})
 
 
 def _compute_maps(maps: NoiseMaps, model: Model, dtype: DTypeLike) -> bool:
     """Write the maps. Stop and return False as soon as single precision proves too little."""
     propagator = Propagator(model, dtype)
+    response = None if maps.response is None else PointResponse(model, dtype)
 
     def evaluate(planes: slice) -> bool:
-        variances = propagator.variances(model.combination.slab(model.grid, planes), planes)
+        slab = model.combination.slab(model.grid, planes)
+        variances = propagator.variances(slab, planes)
         propagator.write_maps(maps, planes, variances)
+        if response and maps.response is not None:
+            maps.response[..., planes] = response.at(slab, planes).T
         return variances.is_accurate or dtype == np.complex128
 
     return all(in_parallel("maps", evaluate, propagator.slabs()))
 
 
-def linear_maps(model: Model) -> NoiseMaps:
+def linear_maps(model: Model, with_response: bool = False) -> NoiseMaps:
     """Return the maps of a model with a linear combination."""
-    maps = NoiseMaps(np.empty(model.shape, np.float32), np.empty(model.shape, np.float32))
+    maps = empty_maps(model, with_response)
     if not _compute_maps(maps, model, np.complex64):
         _compute_maps(maps, model, np.complex128)
     return maps

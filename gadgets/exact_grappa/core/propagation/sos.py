@@ -25,8 +25,9 @@ from exact_grappa.core.grappa.reconstruction import thin_slabs
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.lags import Lags
-from exact_grappa.core.propagation.linear import NoiseMaps, Propagator
+from exact_grappa.core.propagation.linear import NoiseMaps, Propagator, empty_maps
 from exact_grappa.core.propagation.pseudo import noncircular_planes, pseudo_forms
+from exact_grappa.core.propagation.response import PointResponse
 
 _WORK_PER_IMAGE_BYTE = 8
 """About how much larger the temporary arrays of the maps are than the coil images themselves."""
@@ -86,17 +87,18 @@ def _match_noncentral_chi(power: Reals, trace: Reals, spread: Reals) -> tuple[Re
     return complex_variance / 2, safe_divide(trace, complex_variance)
 
 
-def sos_maps(model: Model, lines: Lines) -> NoiseMaps:
-    """Return all four maps of the root sum of squares of a volume.
+def sos_maps(model: Model, lines: Lines, with_response: bool = False) -> NoiseMaps:
+    """Return the maps of the root sum of squares of a volume.
 
     Args:
         model: The weights and the noise covariance.
         lines: The volume's acquired lines, after the model's compression and its readout filter.
+        with_response: Whether to compute the response too.
     """
-    gfactor, noise, effective_variance, effective_coils = (
-        np.empty(model.shape, np.float32) for _ in range(4)
-    )
-    maps = NoiseMaps(gfactor, noise, effective_variance, effective_coils)
+    maps = empty_maps(model, with_response)
+    effective_variance, effective_coils = maps.effective_variance, maps.effective_coils
+    assert effective_variance is not None and effective_coils is not None
+    response = None if maps.response is None else PointResponse(model, np.complex128)
     filler = filler_for(model.grid, model.links)
     propagator = Propagator(model, np.complex128)
     unit = propagator.lags.level
@@ -106,8 +108,11 @@ def sos_maps(model: Model, lines: Lines) -> NoiseMaps:
         tangent, power = _tangent_and_power(images)
         levels = propagator.levels[planes]
         power /= levels[:, None, None]
-        variances = propagator.variances(VoxelSlab.of(model.grid, tangent), planes)
+        slab = VoxelSlab.of(model.grid, tangent)
+        variances = propagator.variances(slab, planes)
         propagator.write_maps(maps, planes, variances)
+        if response and maps.response is not None:
+            maps.response[..., planes] = response.at(slab, planes).T
 
         trace, squared_norm = _trace_and_norm(propagator.lags, model.grid, planes)
         spread = 2 * power * variances.accelerated + squared_norm

@@ -84,6 +84,7 @@ def _plain_model(arrays: Arrays) -> Model:
         covariance=covariance,
         combination=_SavedWalsh(vectors) if is_adaptive else VoxelCombination(vectors),
         pseudo_covariance=checked_pseudo_covariance(arrays.get("pseudo_covariance"), covariance),
+        blip_phase=arrays["blip_phase"].astype(float) if "blip_phase" in arrays else None,
     )
 
 

@@ -53,6 +53,7 @@ ARRAYS = {
     "adaptive": ArraySpec(_FLAGS, (1,)),
     "determined": ArraySpec(_REAL, (1,)),
     "multiband": ArraySpec(_REAL, (1,)),
+    "blip_phase": ArraySpec(_REAL, ("z", "y")),
     "layout": ArraySpec(_REAL, (2,)),
     "line_weights": ArraySpec(_REAL, ("z", "y")),
     "readout_weights": ArraySpec(_REAL, ("x",)),

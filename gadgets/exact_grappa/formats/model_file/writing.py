@@ -53,6 +53,8 @@ def _reconstruction_arrays(model: Model) -> dict[str, Any]:
     }
     if model.links.slices > 1:
         arrays["multiband"] = [model.links.slices]
+    if model.blip_phase is not None:
+        arrays["blip_phase"] = model.blip_phase
     if is_weighted:
         arrays["support"] = model.sampling.support
         for name in KSPACE_WEIGHTS:

@@ -17,12 +17,12 @@ import exact_grappa
 from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.core.arrays import Bools, Complexes, Reals
 from exact_grappa.core.covariance.mad import mad_covariance
+from exact_grappa.core.foreground import MapSummary, inside_object
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace import patterns
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.core.propagation.linear import NoiseMaps
-from exact_grappa.tools.foreground import MapSummary, inside_object
 from exact_grappa.tools.paper.image_space import image_space_errors
 from exact_grappa.tools.paper.monte_carlo import monte_carlo
 from exact_grappa.tools.simulate.phantom import phantom

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from exact_grappa.core.foreground import MapSummary
 from exact_grappa.core.grappa.fitting.regularization import NOISE_PRICE
-from exact_grappa.tools.foreground import MapSummary
 
 KernelSetting = tuple[int, int, int] | None
 """The (x, y, z) size of the kernel's window, or None for `kernel=auto`."""

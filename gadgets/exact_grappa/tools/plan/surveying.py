@@ -21,6 +21,7 @@ from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Ints
+from exact_grappa.core.foreground import inside_object
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.acs import AcsBlock, central_box
@@ -28,7 +29,6 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.mrd import flags
-from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.plan.survey import Survey
 
 _MOST_HELD_LINES = 2**15

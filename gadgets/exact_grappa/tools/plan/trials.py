@@ -14,11 +14,11 @@ from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools
 from exact_grappa.core.coils.combination import VoxelCombination
+from exact_grappa.core.foreground import MapSummary
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
-from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.plan.candidate import Candidate, KernelSetting, RegularizationSetting
 from exact_grappa.tools.plan.held_out import HeldOutPlanes
 from exact_grappa.tools.plan.plane_split import PlaneSplit

@@ -8,11 +8,11 @@ details off the page, whatever else the result file holds.
 import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.core.foreground import MapSummary
 from exact_grappa.core.kspace.pattern_recognition import pattern_of_mask
 from exact_grappa.mrd.images import GFACTOR, NOISE, SNR
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
-from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.report.numbers import comma_list, number_range, rounded
 from exact_grappa.tools.report.volumes import ReportVolume, attribute_values
 

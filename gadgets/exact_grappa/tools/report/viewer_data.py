@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from exact_grappa.core.foreground import MapSummary
 from exact_grappa.mrd.images import (
     EFFECTIVE_COILS,
     EFFECTIVE_VARIANCE,
@@ -20,7 +21,6 @@ from exact_grappa.mrd.images import (
     Series,
 )
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
-from exact_grappa.tools.foreground import MapSummary
 from exact_grappa.tools.report.pixels import ColourRange, packed, packed_volume
 from exact_grappa.tools.report.volumes import ReportVolume
 

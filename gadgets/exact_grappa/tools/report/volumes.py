@@ -12,12 +12,12 @@ import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Reals
+from exact_grappa.core.foreground import inside_object
 from exact_grappa.formats.results.image_attributes import is_ours
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Counters, Stack, stacks
 from exact_grappa.mrd.images import IMAGE, NOISE, PREFIX, SERIES, Series
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
-from exact_grappa.tools.foreground import inside_object
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,9 +17,9 @@ import numpy as np
 
 from exact_grappa.calibration.fit.fit import Fit, fit
 from exact_grappa.core.arrays import Bools, Ints, Reals, safe_divide
+from exact_grappa.core.foreground import inside_object
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.tools.foreground import inside_object
 from exact_grappa.tools.verify.examined_volume import ExaminedVolume
 from exact_grappa.tools.verify.replicas import noise_lines, run_replicas, within_memory
 

@@ -1,7 +1,7 @@
 """Tell the object from the air around it, and summarize a map over the object.
 
-In air the coil combination follows noise, so g means little there. The tools that quote figures of
-a map (`report`, `plan`, `verify`, `demo`) therefore share this one definition of the object.
+In air the coil combination follows noise, so g means little there. All that quotes figures of a map
+therefore shares this one definition of the object.
 """
 
 from typing import NamedTuple
@@ -18,20 +18,24 @@ higher one leaves out more dark tissue."""
 _LEAST_SNR = 3
 """Separates the object from air at a low SNR. The magnitude of pure noise has a Rayleigh
 distribution, and exceeds 3 standard deviations with a chance of exp(-4.5), or one in 90."""
+_ABOVE_AIR = 1.5
+"""The same for a root sum of squares, as a multiple of its level in air."""
 
 
-def inside_object(image: Reals, noise: Reals | None = None) -> Bools:
+def inside_object(image: Reals, noise: Reals | None = None, summed_coils: int = 1) -> Bools:
     """Mark the voxels that belong to the object.
 
     Args:
         image: A magnitude image, of any shape.
         noise: The standard deviation of the real or imaginary part in each voxel, in the image's
             units. Without this map, much of the air in a noisy image counts as the object.
+        summed_coils: If the image is a root sum of squares, its number of coils. Their noise lifts
+            the air to about sqrt(2 coils) standard deviations.
     """
     is_bright = image > _LEAST_SHARE_OF_BRIGHT * np.percentile(image, _BRIGHT_PERCENTILE)
     if noise is None:
         return is_bright
-    return is_bright & (image > _LEAST_SNR * noise)
+    return is_bright & (image > max(_LEAST_SNR, _ABOVE_AIR * np.sqrt(2 * summed_coils)) * noise)
 
 
 class MapSummary(NamedTuple):

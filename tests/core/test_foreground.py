@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exact_grappa.tools.foreground import inside_object
+from exact_grappa.core.foreground import inside_object
 from tests.support.dense import gaussian
 
 
