@@ -32,6 +32,7 @@ _FORMAT_NAMES = {
     ".html": "a web page",
     ".npz": "a NumPy archive",
     ".json": "JSON",
+    ".csv": "a table in CSV",
 }
 """The formats that the commands write, as the messages call them."""
 

@@ -18,8 +18,8 @@ from exact_grappa.common.settings import Settings, as_text
 TASKS = {
     "Try it": ("demo", "simulate"),
     "From a scan to its maps": ("inspect", "replay", "convert", "gfactor"),
-    "Look at a result": ("report", "export"),
-    "Check and plan": ("verify", "plan", "experiments"),
+    "Look at a result": ("report", "stats", "export"),
+    "Check and plan": ("verify", "plan", "coil", "experiments"),
     "Beside a scanner": ("serve", "send", "install-chains", "listen"),
 }
 """The headings of the program's help, with their commands. Any other command is listed last."""

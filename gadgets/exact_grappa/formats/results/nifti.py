@@ -21,7 +21,7 @@ from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Stack, named_stacks
 from exact_grappa.mrd.images import PREFIX, SERIES
 
-_LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 """From ISMRMRD's axes (left, posterior, superior) to NIfTI's (right, anterior, superior)."""
 
 
@@ -84,7 +84,7 @@ def _real_volumes(stack: Stack, to_real: Callable[[NDArray[Any]], Reals]) -> Rea
 
 
 def _nifti_image(name: str, stack: Stack, values: NDArray[Any]) -> Nifti1Image:
-    affine = _LPS_TO_RAS @ stack.affine
+    affine = LPS_TO_RAS @ stack.affine
     image = Nifti1Image(values.T, affine)
     # NIfTI stores the affine in two forms, and viewers differ in which they trust.
     code = "scanner" if stack.oriented else "unknown"
