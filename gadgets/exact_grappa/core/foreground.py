@@ -4,12 +4,15 @@ In air the coil combination follows noise, so g means little there. All that quo
 therefore shares this one definition of the object.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from exact_grappa.core.arrays import Bools, Reals
 
+LEAST_QUIET_RESPONSE = 0.9
+"""A lower mean response gets a note. Real scans at R = 2 stay above it."""
 _BRIGHT_PERCENTILE = 99
 """Stands for the image's brightness. Unlike the maximum, it ignores a few very bright voxels."""
 _LEAST_SHARE_OF_BRIGHT = 0.1
@@ -53,3 +56,16 @@ class MapSummary(NamedTuple):
             percentile_95=float(np.percentile(values, 95)),
             largest=float(values.max()),
         )
+
+
+class MeanResponse(NamedTuple):
+    """The mean response of a volume, and the share of its voxels that the object takes."""
+
+    mean: float
+    object_share: float
+
+    @staticmethod
+    def pooled(volumes: Sequence["MeanResponse"]) -> float:
+        """Return the mean over one or more volumes, which count by the size of their object."""
+        means, shares = np.transpose(volumes)
+        return float(np.average(means, weights=shares if shares.any() else None))

@@ -35,9 +35,10 @@ SNR = Series(300, "SNR_MAP", "snr")
 NOISE = Series(400, "STD_MAP", "noise")
 EFFECTIVE_VARIANCE = Series(410, "EFFECTIVE_VARIANCE_MAP", "effective_variance")
 EFFECTIVE_COILS = Series(420, "EFFECTIVE_COILS_MAP", "effective_coils")
+RESPONSE = Series(430, "Response", "response")
 SERIES = {
     series.number: series
-    for series in (IMAGE, GFACTOR, SNR, NOISE, EFFECTIVE_VARIANCE, EFFECTIVE_COILS)
+    for series in (IMAGE, GFACTOR, SNR, NOISE, EFFECTIVE_VARIANCE, EFFECTIVE_COILS, RESPONSE)
 }
 
 

@@ -125,7 +125,7 @@ def test_the_mean_of_a_few_planes_is_that_of_the_object(signal, combine):
     model = eg.fit(kspace, mask, covariance=COVARIANCE, combine=combine)
     body = inside_object(abs(coil_images(shape, 1)[0]))
     expected = eg.noise_maps(model, kspace).response[body].mean()
-    assert mean_response(model, Lines.from_kspace(kspace, mask)) == pytest.approx(
+    assert mean_response(model, Lines.from_kspace(kspace, mask)).mean == pytest.approx(
         expected, abs=0.03
     )
 
@@ -135,7 +135,7 @@ def test_a_blank_volume_has_the_mean_of_all_voxels():
     mask, kspace = sampling(shape, "threefold")[0], noisy_kspace(shape)
     model = eg.fit(kspace, mask, covariance=COVARIANCE)
     blank = Lines.from_kspace(0 * kspace, mask)
-    assert mean_response(model, blank) == pytest.approx(eg.noise_maps(model).response.mean())
+    assert mean_response(model, blank) == pytest.approx((eg.noise_maps(model).response.mean(), 0))
 
 
 def test_a_simultaneous_slice_whose_blips_are_unknown_has_none():

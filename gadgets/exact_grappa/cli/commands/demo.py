@@ -26,6 +26,7 @@ def command(
     from exact_grappa.formats.output import atomic_output, check_outputs, staging_folder
     from exact_grappa.formats.results.result_file import read_stored_result
     from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, PREFIX
+    from exact_grappa.mrd.response_attribute import recorded_response
     from exact_grappa.tools.simulate.demo_picture import draw_demo
     from exact_grappa.tools.simulate.simulation import Simulation
 
@@ -54,6 +55,7 @@ def command(
     print(f"Simulated {x} x {y} x {z}, {scan.coils} coils, CAIPIRINHA 2 x 2")
     print(f"Effective acceleration {acceleration:.2f}; image and exact maps in {seconds:.1f} s")
     print(f"g in the object: mean {g.mean():.2f}, 95th percentile {np.percentile(g, 95):.2f}")
+    print(f"Mean response: a point keeps {recorded_response([gfactor.meta]):.2f} of its signal")
     print(f"Wrote {raw}, {result} and {picture}")
 
 

@@ -49,6 +49,11 @@ class NoiseMaps:
     effective_coils: Reals | None = None
     response: Reals | None = None
 
+    @property
+    def nbytes(self) -> int:
+        """The size of all the maps."""
+        return sum(values.nbytes for values in vars(self).values() if values is not None)
+
 
 class Variances(NamedTuple):
     """The variances of a slab, in units of `Propagator.levels`.

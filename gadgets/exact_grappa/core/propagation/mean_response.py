@@ -6,7 +6,7 @@ reconstructed too, to find the object: in air the response is lower, and means n
 
 import numpy as np
 
-from exact_grappa.core.foreground import inside_object
+from exact_grappa.core.foreground import MeanResponse, inside_object
 from exact_grappa.core.grappa.filler import channel_filler_for
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.spot_check import planes_to_check
@@ -14,12 +14,10 @@ from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.response import PointResponse
 from exact_grappa.core.propagation.sos import linearized
 
-LEAST_QUIET_RESPONSE = 0.9
-"""A lower mean response gets a note. Real scans at R = 2 stay above it."""
 _CHECKED_PLANES = 8
 
 
-def mean_response(model: Model, lines: Lines) -> float:
+def mean_response(model: Model, lines: Lines) -> MeanResponse:
     """Return the mean response in the object, or in all voxels if no object stands out.
 
     Args:
@@ -27,7 +25,7 @@ def mean_response(model: Model, lines: Lines) -> float:
         lines: A volume's acquired lines, after the model's compression and its readout filter.
     """
     if model.is_plain_transform:
-        return 1
+        return MeanResponse(1, object_share=1)  # It is 1 everywhere, so no object is looked for.
     grid = model.grid
     planes = planes_to_check(grid.planes, _CHECKED_PLANES)
     slab = linearized(model, lines).combination.slab(grid, planes)
@@ -42,4 +40,5 @@ def mean_response(model: Model, lines: Lines) -> float:
     variance = point.whole_signal(slab) * level * model.plane_variance[planes, None, None]
     summed_coils = 1 if model.combination.linear else model.coils
     inside = inside_object(image, np.sqrt(np.maximum(variance, 0) / 2), summed_coils)
-    return float(response.mean(dtype=float, where=inside if inside.any() else True))
+    mean = response.mean(dtype=float, where=inside if inside.any() else True)
+    return MeanResponse(float(mean), float(inside.mean()))

@@ -19,7 +19,7 @@ import scipy.fft
 from exact_grappa.common.threads import slabs
 from exact_grappa.core.arrays import Complexes, Ints, Reals, centred, distinct_rows
 from exact_grappa.core.grappa.model import Model
-from exact_grappa.core.propagation.lags import KEPT_LINE
+from exact_grappa.core.propagation.entries import KEPT_LINE
 
 _BLOCK_BYTES = 2**27
 """Bounds the rows of Q that are held at once. All of Q has a coil matrix for each voxel."""

@@ -98,10 +98,11 @@ class PointResponse:
             return safe_divide(whole_signal, whole_signal)
 
         peak, *low_resolution = (self._peak(each, slab, planes) for each in self._matrices)
+        kept_signal: Reals
         if model.homodyne:
             kept_signal = (peak * unit_phase(low_resolution[0]).conj()).real
         elif model.combination.linear:
-            kept_signal = abs(peak)
+            kept_signal = np.abs(peak)
         else:  # The sum of squares follows the real part of its tangent.
             kept_signal = peak.real
         return safe_divide(kept_signal, whole_signal)

@@ -4,6 +4,7 @@ An image for a scanner's console holds integers, and its attributes give the sca
 that scale, so that reports and exports show values in the reconstruction's units.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import ismrmrd
@@ -18,6 +19,13 @@ from exact_grappa.mrd.images import PREFIX, SERIES
 def is_ours(image: ismrmrd.Image) -> bool:
     """Say whether this package made an image, so that its series number has a known meaning."""
     return PREFIX + "Format" in image.meta and image.image_series_index in SERIES
+
+
+def summed_coils(attributes: Mapping[str, Any]) -> int:
+    """Return how many coils an image's root sum of squares has, or 1 for any other combination."""
+    coils = str(attributes.get(PREFIX + "Coils"))
+    is_sum = attributes.get(PREFIX + "Combine") == "sos"
+    return int(coils) if is_sum and coils.isdecimal() and len(coils) < 6 else 1
 
 
 def numeric_attribute(image: ismrmrd.Image, name: str, default: tuple[float, ...]) -> Reals:

@@ -39,6 +39,7 @@ class Candidate:
         lines: The number of lines to acquire.
         acceleration: The effective acceleration, which counts the lines of an embedded ACS.
         g: The mean and the 95th percentile of the exact g-factor.
+        response: The mean of the exact response: the share of a point's signal that is kept.
         noise: The RMS of the complex noise, over the RMS of the image.
         held_out_error: The RMS of the aliasing and blur, over the RMS of the image. It is measured
             on ACS data that the weights were not fitted to.
@@ -52,6 +53,7 @@ class Candidate:
     lines: int
     acceleration: float
     g: MapSummary
+    response: float
     noise: float
     held_out_error: float
     detail: float

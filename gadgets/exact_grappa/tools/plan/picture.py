@@ -128,7 +128,8 @@ def _draw_winner(figure: "Figure", mask_panel: "Axes", map_panel: "Axes", plan: 
         plane = gfactor[..., x_with_most_object]
     figure.colorbar(map_panel.imshow(plane, cmap="viridis", **as_square), shrink=0.7, label="g")
     map_panel.set(
-        title=f"Its exact g, with regularization {regularization_text(winner)}",
+        title=f"Its exact g, with regularization {regularization_text(winner)}\n"
+        f"mean g {winner.g.mean:.2f}, mean response {winner.response:.2f}",
         xlabel="y",
         ylabel="x" if is_2d else "z",
         xticks=[],

@@ -73,7 +73,8 @@ class Trials:
         fitted = survey.fit_planned(pattern, self._settings(kernel, regularization), thinned)
         model, layout = fitted.model, fitted.weights.layout
         error, detail = self._held_out.error_and_detail(model.sampling, layout, model.links)
-        g, noise = self._g_and_noise(exact_maps(model), self._coarse_inside)
+        maps = exact_maps(model, with_response=True)
+        g, response, noise = self._figures(maps, self._coarse_inside)
         return Candidate(
             pattern=pattern,
             kernel=kernel,
@@ -82,6 +83,7 @@ class Trials:
             lines=int(model.sampling.mask.sum()),
             acceleration=model.sampling.acceleration,
             g=g,
+            response=response,
             noise=noise,
             held_out_error=error / survey.signal,
             detail=detail,
@@ -91,15 +93,16 @@ class Trials:
         """Fit a candidate as `replay` would: on all of the ACS, and with maps for every voxel.
 
         Returns:
-            The candidate with the g and the noise of those maps; the maps; and the warnings about
-            the weights. Nothing is held out, so the held-out error and the detail stay as they are.
+            The candidate with the figures of those maps; the maps; and the warnings about the
+            weights. Nothing is held out, so the held-out error and the detail stay as they are.
         """
         survey = self.survey
         settings = self._settings(candidate.kernel, candidate.regularization)
         fitted = survey.fit_planned(candidate.pattern, settings, survey.planned_calibration())
-        maps = exact_maps(fitted.model)
-        g, noise = self._g_and_noise(maps, survey.inside)
-        return replace(candidate, g=g, noise=noise), maps, list(fitted.weights.warnings)
+        maps = exact_maps(fitted.model, with_response=True)
+        g, response, noise = self._figures(maps, survey.inside)
+        refitted = replace(candidate, g=g, response=response, noise=noise)
+        return refitted, maps, list(fitted.weights.warnings)
 
     def _settings(self, kernel: KernelSetting, regularization: RegularizationSetting) -> Settings:
         """Return the settings that a candidate stands for, on the survey's channels."""
@@ -109,10 +112,12 @@ class Trials:
         kept_share = self.survey.coils / self.scan_coils
         return Settings(kernel=kernel, regularization=regularization * kept_share)
 
-    def _g_and_noise(self, maps: NoiseMaps, inside: Bools) -> tuple[MapSummary, float]:
-        """Return g in the (z, y, x) object, and the RMS of the complex noise over the image's."""
+    def _figures(self, maps: NoiseMaps, inside: Bools) -> tuple[MapSummary, float, float]:
+        """Return a candidate's `g`, `response` and `noise` in the (z, y, x) object."""
+        assert maps.response is not None
         complex_variance = 2 * np.mean(maps.noise[inside].astype(float) ** 2)
-        return MapSummary.of(maps.gfactor[inside]), math.sqrt(complex_variance) / self.survey.signal
+        noise = math.sqrt(complex_variance) / self.survey.signal
+        return MapSummary.of(maps.gfactor[inside]), MapSummary.of(maps.response[inside]).mean, noise
 
 
 def _coarse_grid(grid: Grid, planes: int) -> Grid:

@@ -9,11 +9,11 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from exact_grappa.formats.results.result_file import StoredResult
+from exact_grappa.formats.results.volumes import attribute_values, result_volumes
 from exact_grappa.tools.report import tables
 from exact_grappa.tools.report.pixels import pictured_volumes
 from exact_grappa.tools.report.remarks import page_notes, page_warnings
 from exact_grappa.tools.report.viewer_data import viewer_data
-from exact_grappa.tools.report.volumes import attribute_values, report_volumes
 from exact_grappa.version import VERSION
 
 
@@ -23,7 +23,7 @@ def render_report(result: StoredResult) -> str:
     Raises:
         ExactGrappaError: This package did not make the result, or the result is damaged.
     """
-    volumes = report_volumes(result)
+    volumes = result_volumes(result)
     pictured = pictured_volumes(volumes)
     data = viewer_data(pictured)
     skips_voxels = any(entry["thinned"] for entry in data["volumes"])

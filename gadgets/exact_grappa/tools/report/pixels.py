@@ -14,8 +14,8 @@ from nibabel.orientations import io_orientation
 from numpy.typing import NDArray
 
 from exact_grappa.core.arrays import Reals
+from exact_grappa.formats.results.volumes import ResultVolume
 from exact_grappa.mrd.images import Series
-from exact_grappa.tools.report.volumes import ReportVolume
 
 MOST_VOXELS = 18_000_000
 """The voxels that get pictured, over all series and volumes. It keeps the page to about 10 MB."""
@@ -32,7 +32,7 @@ class ColourRange(NamedTuple):
     high: float
 
 
-def pictured_volumes(volumes: list[ReportVolume]) -> list[ReportVolume]:
+def pictured_volumes(volumes: list[ResultVolume]) -> list[ResultVolume]:
     """Return the volumes that get pictures: all if they fit, or else evenly spaced ones."""
     voxels_per_volume = max(math.prod(volume.shape) * len(volume.stacks) for volume in volumes)
     room_for = max(_FEWEST_PICTURED_VOLUMES, MOST_VOXELS // voxels_per_volume)
@@ -52,7 +52,7 @@ def packed(levels: NDArray[np.uint8]) -> str:
 
 
 def packed_volume(
-    volume: ReportVolume, colour_ranges: dict[Series, ColourRange], volume_count: int
+    volume: ResultVolume, colour_ranges: dict[Series, ColourRange], volume_count: int
 ) -> dict[str, Any]:
     """Return the voxels and the geometry of one volume, as `viewer.js` takes them.
 
@@ -98,7 +98,7 @@ def packed_volume(
         "thinned": max(steps) > 1,
         "inside": packed(upright(volume.object_mask()).astype(np.uint8)),
         "levels": {
-            series.name: packed(_levels(upright(volume.magnitudes(series)), colour_range))
+            series.name: packed(_levels(upright(volume.values(series)), colour_range))
             for series, colour_range in colour_ranges.items()
         },
     }

@@ -5,11 +5,12 @@ A warning casts doubt on the result. A note says how to read the page.
 
 import numpy as np
 
+from exact_grappa.core.foreground import LEAST_QUIET_RESPONSE
 from exact_grappa.formats.results.result_file import StoredResult
+from exact_grappa.formats.results.volumes import ResultVolume, attribute_values
 from exact_grappa.mrd.images import IMAGE
 from exact_grappa.mrd.mask_attribute import MASK
 from exact_grappa.mrd.warning_attributes import scan_warnings
-from exact_grappa.tools.report.volumes import ReportVolume, attribute_values
 
 
 def page_warnings(result: StoredResult) -> list[str]:
@@ -22,7 +23,7 @@ def page_warnings(result: StoredResult) -> list[str]:
 
 
 def page_notes(
-    volumes: list[ReportVolume], pictured: list[ReportVolume], skips_voxels: bool
+    volumes: list[ResultVolume], pictured: list[ResultVolume], skips_voxels: bool
 ) -> list[str]:
     """Return what the reader must know in order not to misread the pictures and the figures.
 
@@ -39,6 +40,14 @@ def page_notes(
         notes.append(
             "The scan is fully sampled, so g is 1. For the g of a pattern, replay it with, say, "
             "--set undersample=2x2."
+        )
+    responses = [volume.mean_response for volume in volumes if volume.mean_response is not None]
+    if not responses:
+        notes.append("The result records no response; replay the scan to see what its g has cost.")
+    elif min(responses) < LEAST_QUIET_RESPONSE:
+        notes.append(
+            f"The mean response is as low as {min(responses):.2f}: a point keeps only that share "
+            "of its signal, and g is low at that price. To compare coils, use exact-grappa coil."
         )
     if len(pictured) < len(volumes):
         notes.append(f"Pictures show {len(pictured)} of the {len(volumes)} volumes.")

@@ -10,11 +10,11 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.foreground import MapSummary
 from exact_grappa.core.kspace.pattern_recognition import pattern_of_mask
+from exact_grappa.formats.results.volumes import ResultVolume, attribute_values
 from exact_grappa.mrd.images import GFACTOR, NOISE, SNR
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 from exact_grappa.tools.report.numbers import comma_list, number_range, rounded
-from exact_grappa.tools.report.volumes import ReportVolume, attribute_values
 
 RINGS_ATTRIBUTE = "RegularizationRings"
 """With `regularization=auto`, each ring of k-space has its own Tikhonov weight. This attribute
@@ -49,22 +49,24 @@ _MOST_HEADER_CHARACTERS = 200
 """A longer field is cut, so that an odd header cannot swamp the table."""
 
 
-def figure_rows(volume: ReportVolume) -> dict[str, str]:
+def figure_rows(volume: ResultVolume) -> dict[str, str]:
     """Return one volume's title and acceleration, and the figures of its maps inside the object."""
     inside = volume.object_mask()
     rows = {"Volume": volume.title, "Effective R": _effective_acceleration([volume])}
     if GFACTOR in volume.stacks:
-        gfactor = MapSummary.of(volume.magnitudes(GFACTOR)[inside])
+        gfactor = MapSummary.of(volume.values(GFACTOR)[inside])
         rows["Mean g"] = f"{gfactor.mean:.2f}"
         rows["95th percentile of g"] = f"{gfactor.percentile_95:.2f}"
         rows["Largest g"] = f"{gfactor.largest:.2f}"
+    if volume.mean_response is not None:
+        rows["Mean response"] = f"{volume.mean_response:.2f}"
     for series, label in ((NOISE, "Median noise"), (SNR, "Median SNR")):
         if series in volume.stacks:
-            rows[label] = rounded(float(np.median(volume.magnitudes(series)[inside])))
+            rows[label] = rounded(float(np.median(volume.values(series)[inside])))
     return rows
 
 
-def sampling_rows(volumes: list[ReportVolume]) -> dict[str, str]:
+def sampling_rows(volumes: list[ResultVolume]) -> dict[str, str]:
     """Return the sampling patterns and the range of their accelerations, over all volumes.
 
     The nominal R leaves out the ACS lines, and the effective R counts them.
@@ -78,7 +80,7 @@ def sampling_rows(volumes: list[ReportVolume]) -> dict[str, str]:
     return _without_empty(rows)
 
 
-def setting_rows(volumes: list[ReportVolume], header_xml: bytes) -> dict[str, str]:
+def setting_rows(volumes: list[ResultVolume], header_xml: bytes) -> dict[str, str]:
     """Return the first volume's geometry, how the volumes were reconstructed, and the protocol."""
     regularization = number_range(attribute_values(volumes, "Regularization"), ".2g")
     if attribute_values(volumes, RINGS_ATTRIBUTE):
@@ -94,7 +96,7 @@ def setting_rows(volumes: list[ReportVolume], header_xml: bytes) -> dict[str, st
     return _without_empty(rows | _header_rows(header_xml))
 
 
-def ring_rows(volume: ReportVolume) -> dict[str, str]:
+def ring_rows(volume: ResultVolume) -> dict[str, str]:
     """Return the Tikhonov weight of each ring of k-space, in a volume's first slice.
 
     A label is a range of distances from the centre of k-space, in lines. The table is empty if the
@@ -120,7 +122,7 @@ def ring_rows(volume: ReportVolume) -> dict[str, str]:
     return rows
 
 
-def _effective_acceleration(volumes: list[ReportVolume]) -> str:
+def _effective_acceleration(volumes: list[ResultVolume]) -> str:
     return number_range(attribute_values(volumes, "EffectiveAcceleration"), ".2f")
 
 

@@ -11,18 +11,19 @@ import numpy as np
 from matplotlib import colormaps
 
 from exact_grappa.core.foreground import MapSummary
+from exact_grappa.formats.results.volumes import ResultVolume
 from exact_grappa.mrd.images import (
     EFFECTIVE_COILS,
     EFFECTIVE_VARIANCE,
     GFACTOR,
     IMAGE,
     NOISE,
+    RESPONSE,
     SNR,
     Series,
 )
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.tools.report.pixels import ColourRange, packed, packed_volume
-from exact_grappa.tools.report.volumes import ReportVolume
 
 _TITLES_AND_COLOURMAPS = {
     IMAGE: ("Image", "gray"),
@@ -31,6 +32,7 @@ _TITLES_AND_COLOURMAPS = {
     NOISE: ("Noise", "plasma"),
     EFFECTIVE_VARIANCE: ("Effective variance", "plasma"),
     EFFECTIVE_COILS: ("Effective coils", "cividis"),
+    RESPONSE: ("Response", "magma"),
 }
 """The heading of each series' pictures, and the name of its Matplotlib colour map."""
 _COLOUR_BAR_PERCENTILES = (0.1, 99.9)
@@ -44,7 +46,7 @@ _HISTOGRAM_BINS = 40
 """Gives each bar about 7 pixels in the page's side column."""
 
 
-def viewer_data(volumes: list[ReportVolume]) -> dict[str, Any]:
+def viewer_data(volumes: list[ResultVolume]) -> dict[str, Any]:
     """Return the viewer's data for the volumes that get pictures."""
     colour_ranges = {series: _colour_range(series, volumes) for series in volumes[0].stacks}
     volume_entries = []
@@ -61,10 +63,10 @@ def viewer_data(volumes: list[ReportVolume]) -> dict[str, Any]:
     return {"series": series_entries, "volumes": volume_entries}
 
 
-def _colour_range(series: Series, volumes: list[ReportVolume]) -> ColourRange:
+def _colour_range(series: Series, volumes: list[ResultVolume]) -> ColourRange:
     """Span the object's values in all the volumes, so that their pictures can be compared."""
     percentiles = [
-        np.percentile(volume.magnitudes(series)[volume.object_mask()], _COLOUR_BAR_PERCENTILES)
+        np.percentile(volume.values(series)[volume.object_mask()], _COLOUR_BAR_PERCENTILES)
         for volume in volumes
     ]
     low = 0 if series in (IMAGE, SNR) else float(np.min(percentiles))
@@ -97,9 +99,9 @@ def _series_entry(series: Series, colour_range: ColourRange) -> dict[str, Any]:
     }
 
 
-def _histogram(volume: ReportVolume, colour_range: ColourRange) -> dict[str, Any]:
+def _histogram(volume: ResultVolume, colour_range: ColourRange) -> dict[str, Any]:
     """Count g in the object. The end bins also take the values that lie beyond them."""
-    gfactor = volume.magnitudes(GFACTOR)[volume.object_mask()]
+    gfactor = volume.values(GFACTOR)[volume.object_mask()]
     clipped = gfactor.astype(float).clip(colour_range.low, colour_range.high)
     counts, _ = np.histogram(clipped, _HISTOGRAM_BINS, colour_range)
     figures = MapSummary.of(gfactor)

@@ -1,8 +1,8 @@
-"""Match the image of each volume in a result file with its maps. This is the report's first step.
+"""Match the image of each volume in a result file with its maps, for `report` and `stats`.
 
 A result file stores each series (the image, g, the noise, ...) as a separate list of ISMRMRD
-images. The report shows all series of one repetition or contrast together. 2D slices that lie on
-one regular grid, which is called a stack, count as one volume here.
+images. Here all series of one repetition or contrast come together. 2D slices that lie on one
+regular grid, which is called a stack, count as one volume.
 """
 
 from collections.abc import Hashable
@@ -13,26 +13,37 @@ import numpy as np
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Bools, Reals
 from exact_grappa.core.foreground import inside_object
-from exact_grappa.formats.results.image_attributes import is_ours
+from exact_grappa.formats.results.image_attributes import is_ours, summed_coils
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Counters, Stack, stacks
 from exact_grappa.mrd.images import IMAGE, NOISE, PREFIX, SERIES, Series
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
+from exact_grappa.mrd.response_attribute import recorded_response
 
 
 @dataclass(frozen=True, eq=False)
-class ReportVolume:
+class ResultVolume:
     """One volume of a result, with its image and all its maps.
 
     Attributes:
-        title: What the page calls the volume, such as "repetition 2".
+        part: If the slices form several stacks, the number of this one, from 1.
         counters: The volume's repetition, contrast and so on, which select it in each stack.
         stacks: For each series, the stack that holds this volume among others.
     """
 
-    title: str
+    part: int | None
     counters: Counters
     stacks: dict[Series, Stack]
+
+    @property
+    def title(self) -> str:
+        """The volume's name for a reader, such as "repetition 2"."""
+        return f"part {self.part}, {self.counters}" if self.part else str(self.counters)
+
+    @property
+    def mean_response(self) -> float | None:
+        """The mean response in the object, if the volume's images record it."""
+        return recorded_response(image.meta for image in self.first_stack.volumes[self.counters])
 
     @property
     def first_stack(self) -> Stack:
@@ -65,18 +76,19 @@ class ReportVolume:
         # Results of version 1.0.0 have no mask. Slices for a console are known by their integers.
         return pixels.dtype.kind in "fc"
 
-    def magnitudes(self, series: Series) -> Reals:
-        """Return the absolute values of one series, (z, y, x)."""
-        magnitudes = abs(self.stacks[series].values(self.counters))
-        if not np.isfinite(magnitudes).all():
+    def values(self, series: Series) -> Reals:
+        """Return one series, (z, y, x). Of the image, that is its magnitude."""
+        values = self.stacks[series].values(self.counters)
+        if not np.isfinite(values).all():
             raise ExactGrappaError(f"the {series.name} series holds NaN or infinity")
-        return magnitudes
+        return abs(values) if series == IMAGE or np.iscomplexobj(values) else values
 
     def object_mask(self) -> Bools:
         """Mark the object, (z, y, x). Without an image, or in a blank one, mark every voxel."""
-        noise = self.magnitudes(NOISE) if NOISE in self.stacks else None
+        noise = self.values(NOISE) if NOISE in self.stacks else None
         if IMAGE in self.stacks:
-            inside = inside_object(self.magnitudes(IMAGE), noise)
+            coils = summed_coils(self.first_stack.first.meta)
+            inside = inside_object(self.values(IMAGE), noise, coils)
             if inside.any():
                 return inside
         return np.ones(self.shape, bool)
@@ -96,12 +108,12 @@ class ReportVolume:
         return list(dict.fromkeys(texts))
 
 
-def attribute_values(volumes: list[ReportVolume], name: str) -> list[str]:
+def attribute_values(volumes: list[ResultVolume], name: str) -> list[str]:
     """Return the distinct values of an attribute, such as "Kernel", over several volumes."""
     return list(dict.fromkeys(text for volume in volumes for text in volume.attribute(name)))
 
 
-def report_volumes(result: StoredResult) -> list[ReportVolume]:
+def result_volumes(result: StoredResult) -> list[ResultVolume]:
     """Return the volumes of a result. Series that another program wrote are left out.
 
     Slices that do not lie on one grid form several stacks, which the titles call parts.
@@ -124,8 +136,8 @@ def report_volumes(result: StoredResult) -> list[ReportVolume]:
     for part_number, part_stacks in enumerate(parts, 1):
         stack_of_series = dict(zip(stacks_by_series, part_stacks, strict=True))
         for counters in part_stacks[0].volumes:
-            title = f"part {part_number}, {counters}" if len(parts) > 1 else str(counters)
-            volumes.append(ReportVolume(title, counters, stack_of_series))
+            part = part_number if len(parts) > 1 else None
+            volumes.append(ResultVolume(part, counters, stack_of_series))
     return volumes
 
 
