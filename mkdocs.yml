@@ -44,6 +44,7 @@ plugins:
 
 nav:
   - Tutorial: index.md
+  - Reading a g-factor map: reading-g.md
   - How to:
       - View and export results: how-to/viewing.md
       - Denoise a series: how-to/denoising.md
@@ -51,6 +52,7 @@ nav:
       - Replay many scans: how-to/batch.md
       - Verify the maps: how-to/verify.md
       - Plan a protocol: how-to/plan.md
+      - Judge a coil: how-to/coil.md
       - Run online: how-to/online.md
       - Run in Gadgetron: how-to/gadgetron.md
       - Run in Docker: how-to/docker.md
