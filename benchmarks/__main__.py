@@ -29,6 +29,7 @@ SECTIONS = (
     "online",
     "scaling",
     "extremes",
+    "coil",
     "peers",
 )
 _PERIOD = 2.0
@@ -197,6 +198,15 @@ class Run:
             ("random R = 4", protocol(size, "random:4")),
         ):
             self.target(f"replay, {size}, {name}: GB", self.replayed(scan).peak_bytes / 1e9, 6)
+
+    def coil(self) -> None:
+        """Judge a coil by one fully sampled slice, with the default patterns."""
+        source = isolated(scan_file, Simulation((256, 256, 1), 32, pattern="full"))
+        with TemporaryDirectory() as folder:
+            usage = run_command("coil", source, "-o", folder)
+        print(f"coil {source.stem}: {usage}, {usage.cpu_seconds:.1f} s of CPU time")
+        self.target("coil, 256 x 256, 32 coils: seconds", usage.seconds, 30)
+        self.target("coil, 256 x 256, 32 coils: GB", usage.peak_bytes / 1e9, 2)
 
     def peers(self) -> None:
         """Run the other tools on the 2 x 2 scans."""
