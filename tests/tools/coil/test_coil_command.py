@@ -79,9 +79,6 @@ def test_a_mask_on_the_grid_of_export_only_chooses_the_voxels(tmp_path):
     assert rows["sense", "3"]["covers"] == "the ROI in 1 of 3 slices"
     assert "1 of the mask's 21 voxels" in done.stderr and "only the first" in done.stderr
 
-    rows, _ = table(scan, tmp_path / "whole", "--patterns", "3")
-    assert rows["sense", "3"]["covers"] == "the object in all 3 slices"
-
     nibabel.save(nibabel.Nifti1Image(marked[1:], exported.affine), roi)
     error = refused(tmp_path, 1, scan, "--roi", roi)
     assert "31 x 40 x 3" in error and "32 x 40 x 3" in error

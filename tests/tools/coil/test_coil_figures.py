@@ -12,7 +12,7 @@ from exact_grappa.core.coils.sense import foldable_shape, sense_gfactor
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.tools.coil.judging import judge_coil
-from exact_grappa.tools.coil.outline import outlined
+from exact_grappa.tools.coil.outline import find_objects
 from exact_grappa.tools.coil.patterns import parse_patterns
 from exact_grappa.tools.coil.reading import first_volumes
 from exact_grappa.tools.simulate.phantom import phantom, sensitivity
@@ -53,10 +53,22 @@ def true_mean_g(scan, name):
 )
 def test_the_sense_g_is_that_of_the_true_sensitivities(scan, snr):
     scan = replace(scan, snr=snr)
-    verdict, _ = judged(scan.header(), scan.acquisitions(), "2,3,4,1x3,caipi:2x2:1", acs="12x12")
+    # An ACS that is too small for GRAPPA saves its time, and must not affect SENSE.
+    verdict, codes = judged(scan.header(), scan.acquisitions(), "2,3,4,1x3,caipi:2x2:1", acs="1")
+    assert codes == [] and "calibration region" in verdict.grappa[2].failure
     for trial in verdict.sense:
         expected = true_mean_g(scan, trial.pattern.name)
         assert trial.unfolded.g.mean == pytest.approx(expected, rel=0.1), trial.pattern
+
+
+def test_an_asymmetric_echo_does_not_widen_the_object():
+    lines = [
+        line if line.flags & flags.NOISE else changed(line, line.data[:, 15:], center_sample=15)
+        for line in SLICE.acquisitions()
+    ]
+    verdict, _ = judged(SLICE.header(), lines, "1x3")
+    assert verdict.voxels == pytest.approx(np.count_nonzero(phantom(SLICE.shape)), rel=0.02)
+    assert verdict.sense[0].unfolded.g.mean == pytest.approx(true_mean_g(SLICE, "1x3"), rel=0.1)
 
 
 def test_a_scan_without_a_prescan_has_the_same_sense_g():
@@ -80,7 +92,9 @@ def test_grappa_and_the_snr_are_those_of_replay(scan, pattern):
 
     g = verdict.grappa[0].unfolded.plane
     np.testing.assert_allclose(g, pictured(replayed.gfactor), rtol=1e-4)
-    np.testing.assert_allclose(verdict.view.snr, pictured(full.image / full.noise), rtol=1e-3)
+    # `replay` fits the combination to the flagged lines only, and `coil` to all.
+    snr, inside = pictured(full.image / full.noise), verdict.view.inside
+    np.testing.assert_allclose(verdict.view.snr[inside], snr[inside], rtol=0.01)
 
 
 @pytest.mark.parametrize("first_sample", [0, 8], ids=["full echo", "asymmetric echo"])
@@ -109,6 +123,14 @@ def test_on_a_slice_grappa_takes_the_readout_as_kz(first_sample):
     expected = exact_grappa.noise_maps(model).gfactor[..., 0].T
     assert unfolded.acceleration == pytest.approx(model.acceleration)
     np.testing.assert_allclose(unfolded.plane[inside], expected[inside], rtol=0.02)
+
+
+def test_the_figures_cover_all_slices_and_the_middle_one_is_shown():
+    scan = replace(SLICE, matrix=(32, 40, 1), slices=3, interleaved=True)
+    verdict, _ = judged(scan.header(), scan.acquisitions(), "2")
+    assert verdict.covers == "the object in all 3 slices"
+    assert verdict.voxels == pytest.approx(np.count_nonzero(scan.truth()), rel=0.02)
+    assert verdict.view.name == f"slice {np.argsort(scan.heights)[1]}"
 
 
 def test_a_lower_snr_costs_grappa_its_response():
@@ -150,7 +172,7 @@ def test_dead_channels_are_found_and_do_not_count():
         assert cannot.unfolded is None and "live channels, 3" in cannot.failure
 
 
-def test_a_pattern_finer_than_the_slab_is_singular():
+def test_a_pattern_along_an_axis_of_one_voxel_is_singular():
     scan = full_scan((1, 48, 1), signal=1e4)
     verdict, _ = judged(scan.xml(), scan.acquisitions(), "1x2")
     assert "singular" in verdict.sense[0].failure and verdict.grappa[0].unfolded is None
@@ -161,4 +183,6 @@ def test_the_outline_has_dark_tissue_and_no_specks():
     cylinder = np.broadcast_to(np.hypot(y, x) < 8, (3, 20, 20))
     bright = cylinder & (np.hypot(y, x) > 4)
     bright[1, 0, :2] = True
-    assert np.array_equal(outlined(bright), cylinder)
+    images = np.array([100 * bright + 1.0, np.ones(bright.shape)])
+    found, beyond_the_object = find_objects(images, np.full_like(images, 0.1), False)
+    assert np.array_equal(found, cylinder) and not beyond_the_object.any()

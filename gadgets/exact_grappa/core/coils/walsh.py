@@ -44,9 +44,6 @@ from exact_grappa.core.kspace.grid import Grid
 _PATCH_DECAY = 0.6
 """The decay length of the exponential patch, in nodes. Its long tail lets air take its vectors from
 the object nearby. A longer one would blur the sensitivities, and lose signal."""
-_UNFOLDING_PATCH_DECAY = 0.3
-"""The same for sensitivities that are only read inside the object. In simulations, `_PATCH_DECAY`
-overstates the mean SENSE g at R = 4 by 5 %, and this by 2 %. A shorter one gains no more."""
 _POWER_ITERATIONS = 12
 """Each shrinks a vector's error by the ratio of the second eigenvalue to the first. That ratio is
 small wherever one vector describes the patch."""
@@ -238,10 +235,10 @@ def _coarse_images(acs: AcsBlock, grid: Grid) -> Complexes:
     return images.swapaxes(1, 2)
 
 
-def _patch(lines: int, decay: float) -> Reals:
+def _patch(lines: int) -> Reals:
     """Return the weight of each node in the patch of each node, along an axis of so many lines."""
     nodes = node_positions(lines)
-    return np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / decay).astype(np.float32)
+    return np.exp(-abs(nodes[:, None] - nodes) * len(nodes) / _PATCH_DECAY).astype(np.float32)
 
 
 def _first_eigenvectors(covariance: Complexes) -> Complexes:
@@ -299,7 +296,7 @@ def fit_walsh(
     prewhitening: Prewhitening,
     phase_coil: Complexes | None = None,
     *,
-    for_unfolding: bool = False,
+    all_channels: bool = False,
 ) -> WalshCombination:
     """Estimate Walsh's combination from the centre of an ACS.
 
@@ -309,19 +306,17 @@ def fit_walsh(
         prewhitening: The prewhitening of the ACS's coils.
         phase_coil: The virtual coil whose phase the image takes, (coil,). Volumes that share one
             can be compared in phase. If None, one is chosen for this object.
-        for_unfolding: Whether the vectors are to serve as SENSE's sensitivities. Voxels that fold
-            together may differ only in weak directions, so all channels are then kept, and the
-            patch is smaller. Such vectors are slower to use, and follow the noise in air.
+        all_channels: Whether to keep the directions that hold next to no signal. They cost time,
+            and add nothing to an image. But SENSE needs them to tell folded voxels apart.
     """
     if max(acs.mask.shape) > MOST_NODES:
         acs = AcsBlock.from_lines(acs.lines(), MOST_NODES)
     images = _coarse_images(acs, grid)
     x_nodes, coils = len(images), images.shape[-1]
-    decay = _UNFOLDING_PATCH_DECAY if for_unfolding else _PATCH_DECAY
-    patches = [_patch(axis.lines, decay) for axis in (grid.x, grid.y, grid.z)]
+    patches = [_patch(axis.lines) for axis in (grid.x, grid.y, grid.z)]
 
     white_planes = images.reshape(x_nodes, -1, coils) @ prewhitening.forward.T
-    if for_unfolding:
+    if all_channels:
         white_basis = np.tile(np.eye(prewhitening.channels, dtype=complex), (x_nodes, 1, 1))
     else:
         white_basis = signal_subspace(white_planes, patches[0])

@@ -21,6 +21,7 @@ from exact_grappa.calibration.undersample import thinned
 from exact_grappa.common.diagnostics import Diagnostic, Report, warning
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.arrays import Bools, Reals
+from exact_grappa.core.covariance.readout_band import acquired_share
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.propagation.maps import exact_maps
@@ -28,6 +29,8 @@ from exact_grappa.tools.coil.patterns import NamedLattice
 from exact_grappa.tools.coil.plane import as_plane
 from exact_grappa.tools.coil.sensitivities import Sensitivities
 
+_NEARLY_ALL = 0.95
+"""Separates a k-space that lacks a line or two from the mildest partial Fourier, 7/8."""
 _SIGNAL_LOSS = "combination-loses-signal"
 """The code of the fit's warning whose remedy, combine=sos, `coil` does not have."""
 
@@ -67,6 +70,13 @@ class CoilVolume:
         self.noise = exact_maps(fitted.model).noise
         self.template = template_of(FittedVolume(chosen, fitted, lines), settings, 1, ())
         self.warnings = [_reworded(diagnostic) for diagnostic in fitted.warnings]
+
+    @property
+    def is_zero_filled(self) -> bool:
+        """Whether partial Fourier, an asymmetric echo or padding leaves part of k-space empty."""
+        kspace, grid = self._kspace, self._kspace.grid
+        share_of_lines = kspace.sampling.mask.sum() / (grid.z.padded * grid.y.padded)
+        return bool(share_of_lines * acquired_share(grid.planes, kspace.shared_band) < _NEARLY_ALL)
 
     def sense(self, pattern: NamedLattice, inside: Bools) -> Reals:
         """Return the SENSE g of the object `inside`. It is infinite where unfolding fails."""

@@ -12,11 +12,11 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.threads import Progress
 from exact_grappa.core.arrays import Bools, Reals, safe_divide
-from exact_grappa.core.foreground import MapSummary, inside_object
+from exact_grappa.core.foreground import MapSummary
 from exact_grappa.formats.results.mask import Mask
 from exact_grappa.tools.coil.channels import Channels
 from exact_grappa.tools.coil.coil_volume import CoilVolume
-from exact_grappa.tools.coil.outline import outlined
+from exact_grappa.tools.coil.outline import find_objects
 from exact_grappa.tools.coil.patterns import NamedLattice
 from exact_grappa.tools.coil.region import Region, find_region
 from exact_grappa.tools.coil.verdict import Trial, Unfolded, Verdict, View
@@ -44,9 +44,8 @@ def judge_coil(
     settings, report = parse_settings(context.properties), context.diagnostics.add
     volumes = [CoilVolume(volume, settings) for volume in chosen]
     context.diagnostics.extend(found for volume in volumes for found in volume.warnings)
-    # One threshold serves all slices, since a slice beyond the object has no level of its own.
     images, noise = np.array([(volume.image, volume.noise) for volume in volumes]).swapaxes(0, 1)
-    objects = [outlined(bright) for bright in inside_object(images, noise)]
+    objects = find_objects(images, noise, volumes[0].is_zero_filled)
     inside = np.array(list(map(CoilVolume.on_image_grid, volumes, objects)))
     if not inside.any():
         raise ExactGrappaError(

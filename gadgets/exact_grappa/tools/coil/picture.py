@@ -43,7 +43,8 @@ def draw_verdict(verdict: Verdict) -> bytes:
 
     with matplotlib.style.context(["default", _STYLE]):  # A user's own style would not fit.
         figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
-        upper, lower, caption = figure.subfigures(3, 1, height_ratios=heights)
+        rows = figure.add_gridspec(3, 1, height_ratios=heights)
+        upper, lower, caption = (figure.add_subfigure(rows[row]) for row in range(3))
         _draw_grid(upper, verdict, blocks, columns)
         correlation, levels, snr = lower.subplots(1, 3, width_ratios=(1, 1.3, 1))
         _draw_correlation(lower, correlation, verdict.channels)

@@ -1,6 +1,7 @@
 """Take the volumes that a coil is judged by from a scan, along the usual path of a scan."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from exact_grappa.assembly.multiband.factor import multiband_factor
 from exact_grappa.calibration.choice import ChosenVolume
@@ -33,7 +34,9 @@ def first_volumes(messages: Iterable[object], context: Context) -> list[ChosenVo
     Raises:
         ExactGrappaError: One of them is not fully sampled, or there are none.
     """
-    path = ScanPath(context)
+    # `acs` is for the patterns. The path drops no lines, and would warn that it has no effect.
+    properties = {name: value for name, value in context.properties.items() if name != "acs"}
+    path = ScanPath(replace(context, properties=properties))
     if multiband_factor(context.header, path.settings) > 1:
         raise ExactGrappaError(
             f"coil needs a fully sampled scan, and this one has simultaneous slices. {_REMEDY}"

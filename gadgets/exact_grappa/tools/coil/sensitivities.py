@@ -25,7 +25,7 @@ class Sensitivities:
         self._grid = kspace.grid
         self._covariance = covariance / covariance.diagonal().real.mean()
         centre, prewhitening = AcsBlock.from_lines(kspace.lines), Prewhitening.of(covariance)
-        self._combination = fit_walsh(centre, kspace.grid, prewhitening, for_unfolding=True)
+        self._combination = fit_walsh(centre, kspace.grid, prewhitening, all_channels=True)
 
     def gfactor(self, inside: Bools, lattice: LatticeName) -> Reals:
         """Return the SENSE g of the (z, y, x) object `inside`, as `sense_gfactor` defines it.
