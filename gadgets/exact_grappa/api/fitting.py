@@ -191,7 +191,7 @@ def fit(
 
     model = fitted.model
     if references is not None:
-        model = replace(model, links=for_blipped_lines(model.links, chosen_acs.blips, member))
+        model = for_blipped_lines(model, chosen_acs.blips, member)
     if pseudo is not None and model.compression is not None:
         pseudo = model.compression @ pseudo @ model.compression.T
     return replace(

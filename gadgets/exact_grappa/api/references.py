@@ -20,7 +20,7 @@ from exact_grappa.calibration.fit.prepared_acs import Acs
 from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import UsageError, quoted
 from exact_grappa.core.arrays import distinct_rows
-from exact_grappa.core.grappa.links import Links
+from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.multiband.group_search import GroupSearch
 from exact_grappa.core.multiband.slice_group import Blips
 from exact_grappa.core.multiband.slice_grouping import confirmed_groups
@@ -73,7 +73,7 @@ def multiband_acs(
     return Acs(group.references, member, group.blips)
 
 
-def for_blipped_lines(links: Links, blips: Blips, member: int) -> Links:
+def for_blipped_lines(model: Model, blips: Blips, member: int) -> Model:
     """Fold the removal of a slice's blips into its weights, so that they act on lines as acquired.
 
     A link feeds one target line from one acquired source line, through a set of weights that many
@@ -81,14 +81,18 @@ def for_blipped_lines(links: Links, blips: Blips, member: int) -> Links:
     distinct phase among its sources.
 
     Args:
-        links: Fitted to lines from which the slice's blips were removed.
+        model: Fitted to lines from which the slice's blips were removed.
         blips: The CAIPI blips of the group.
         member: The slice's index in the group.
     """
-    removing_cycles = -blips.acquired_cycles(links.source, member)
+    links, mask = model.links, model.sampling.mask
+    cycles = np.zeros(mask.shape)
+    cycles[mask] = blips.acquired_cycles(np.argwhere(mask), member)
+    removing_cycles = -cycles[tuple(links.source.T)]
     phase_steps = np.round(removing_cycles * _STEPS_PER_CYCLE).astype(int) % _STEPS_PER_CYCLE
     distinct_pairs, new_kernel = distinct_rows(np.column_stack([links.kernel, phase_steps]))
     old_kernel, distinct_steps = distinct_pairs.T
     phases = np.exp(2j * np.pi * distinct_steps / _STEPS_PER_CYCLE).astype(np.complex64)
     weights = links.weights[old_kernel] * phases[:, None, None, None]
-    return replace(links, kernel=new_kernel, weights=weights)
+    links = replace(links, kernel=new_kernel, weights=weights)
+    return replace(model, links=links, blip_phase=2 * np.pi * cycles)

@@ -55,6 +55,8 @@ class Result:
         attributes: For each volume, how it was made, as text: `EffectiveAcceleration`, `Kernel`,
             `NoiseSource` and others.
         warnings: What deserves a second look, in the order in which the scan reported it.
+        response: The share of a point's signal that is kept, if `maps` names it. Each volume's
+            attribute `MeanResponse` always has its mean in the object.
     """
 
     image: NDArray[Any] | None
@@ -67,6 +69,7 @@ class Result:
     geometry: list[dict[str, Reals]]
     attributes: list[dict[str, str]]
     warnings: list[str]
+    response: Reals | None = None
 
     def __repr__(self) -> str:
         arrays = {

@@ -21,12 +21,15 @@ from exact_grappa.calibration.choice import Chooser, ChosenVolume
 from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.fit.fit import Fit
 from exact_grappa.calibration.fit.slice_calibration import SliceCalibration
-from exact_grappa.calibration.scan_end import noise_only_note, set_aside_notes
+from exact_grappa.calibration.scan_end import low_response_notes, noise_only_note, set_aside_notes
 from exact_grappa.common.diagnostics import Diagnostic, warning
 from exact_grappa.common.errors import CancelledError, ExactGrappaError, UsageError
 from exact_grappa.common.settings import parse_settings
+from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import in_parallel
+from exact_grappa.core.foreground import MeanResponse
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.propagation.mean_response import mean_response
 from exact_grappa.mrd.flag_census import FlagCensus
 from exact_grappa.mrd.siemens_header import SiemensHeader
 
@@ -39,11 +42,13 @@ class FittedVolume:
         chosen: The volume, with its ACS and its noise.
         fit: Its model, and how that was found.
         lines: Its lines as the model takes them.
+        response: The mean response in the object, as the first volume with this model shows it.
     """
 
     chosen: ChosenVolume
     fit: Fit
     lines: Lines
+    response: MeanResponse
 
 
 _Round = list[tuple[ChosenVolume, list[Diagnostic]]]
@@ -76,6 +81,7 @@ class ScanPath:
         self._chooser = Chooser(context, self.settings, self._name, report)
         self._calibrations: dict[int, SliceCalibration] = {}
         """The latest of each slice."""
+        self._responses: list[MeanResponse] = []
         self._volume_count = self._lost_count = 0
         self._first_loss = ""
 
@@ -83,6 +89,7 @@ class ScanPath:
         """Yield each volume of the scan as soon as it is fitted. One that fails is left out."""
         for volumes in self._rounds(messages, FitsAhead(self._context, self.settings)):
             yield from self._fitted_round(volumes)
+        self._context.diagnostics.extend(low_response_notes(self._responses))
 
     def chosen_volumes(self, messages: Iterable[object]) -> Iterator[ChosenVolume]:
         """Yield each volume before its fit. The caller may then `fit` it, or `leave_out` it."""
@@ -185,7 +192,9 @@ class ScanPath:
 
     def _fitted(self, chosen: ChosenVolume) -> FittedVolume:
         fit = chosen.fit(self.settings, self._calibrations.get(chosen.volume.key.slice))
-        return FittedVolume(chosen, fit, fit.lines_for_model(chosen.volume.kspace))
+        lines = fit.lines_for_model(chosen.volume.kspace)
+        response = STORE.get(fit.model, "mean response", lambda: mean_response(fit.model, lines))
+        return FittedVolume(chosen, fit, lines, response)
 
     def _attempt(self, chosen: ChosenVolume) -> FittedVolume | ExactGrappaError:
         try:
@@ -196,6 +205,7 @@ class ScanPath:
     def _kept(self, fitted: FittedVolume) -> FittedVolume:
         self._calibrations[fitted.chosen.volume.key.slice] = fitted.fit.calibration
         self._context.diagnostics.extend(fitted.fit.warnings)
+        self._responses.append(fitted.response)
         return fitted
 
     def _fitted_round(self, volumes: _Round) -> Iterator[FittedVolume]:

@@ -14,6 +14,7 @@ from exact_grappa.common.settings import Settings
 from exact_grappa.core.grappa.fitting.regularization import Regularization
 from exact_grappa.core.multiband.stated_shift import spell_shift
 from exact_grappa.mrd.images import PREFIX, Template
+from exact_grappa.mrd.response_attribute import response_attributes
 from exact_grappa.mrd.warning_attributes import warning_attributes
 from exact_grappa.version import VERSION
 
@@ -89,4 +90,6 @@ def template_of(
         image_index=number % 2**16,
     )
     own = {PREFIX + name: text for name, text in _attributes(fitted, settings).items() if text}
-    return Template(head, {**own, **warning_attributes(warnings)})
+    return Template(
+        head, {**own, **response_attributes(fitted.response), **warning_attributes(warnings)}
+    )

@@ -21,7 +21,7 @@ from exact_grappa.common.pattern_names import PATTERN_FORMS, parse_pattern_name
 DEFAULT_REGULARIZATION = 1e-3
 """The relative Tikhonov weight of `plan` and `experiments`, where they need one weight for all of
 k-space and `auto` will not do. A larger weight lowers the noise, and adds aliasing."""
-MAP_NAMES = ("gfactor", "noise", "snr")
+MAP_NAMES = ("gfactor", "noise", "snr", "response")
 """The maps that the setting `maps` can ask for."""
 MAX_THREADS = 256
 """The largest value of `threads`. It keeps a mistyped number from starting thousands of threads."""

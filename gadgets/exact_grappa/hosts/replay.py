@@ -4,7 +4,6 @@ The commands `replay` and `demo` call this, and so does each worker of a batch. 
 that read a scan share `read_noise` and `with_progress`.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.formats.results.writer import result_writer
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.runner import run_chain
+from exact_grappa.hosts.summary import ResultSummary, Summarizer
 from exact_grappa.mrd.block import ScanMessage, line_count
 from exact_grappa.mrd.prescan import Prescan
 
@@ -67,7 +67,7 @@ def replay_file(
     force: bool = False,
     protected: Iterable[Path] = (),
     progress: Progress | None = None,
-) -> Counter[int]:
+) -> ResultSummary:
     """Write a scan's result, whole or not at all.
 
     Args:
@@ -81,9 +81,9 @@ def replay_file(
         progress: Is told how far the reading and each long computation have come.
 
     Returns:
-        The number of images in each series.
+        The number of images in each series, and the means of g and of the response.
     """
-    counts: Counter[int] = Counter()
+    summarizer = Summarizer()
     diagnostics = ScanDiagnostics(report)
     with (
         open_scan(source) as scan,
@@ -93,8 +93,8 @@ def replay_file(
 
         def send(image: ismrmrd.Image) -> None:
             append(image)
-            counts[image.image_series_index] += 1
+            summarizer.add(image)
 
         context = Context(scan.header, diagnostics=diagnostics, noise=noise)
         run_chain(chain, with_progress(scan, progress, blocks=True), send, context, progress)
-    return counts
+    return summarizer.summary()

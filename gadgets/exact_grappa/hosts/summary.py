@@ -39,6 +39,13 @@ class ResultSummary:
     mean_g: float | None = None
     mean_response: float | None = None
 
+    @property
+    def figures(self) -> str:
+        """Those of the two means that are known, as text."""
+        means = {"g": self.mean_g, "response": self.mean_response}
+        known = {name: mean for name, mean in means.items() if mean is not None}
+        return ", ".join(f"mean {name} {mean:.2f}" for name, mean in known.items())
+
 
 class Summarizer:
     """Looks at each image of a result, and sums them up at the end."""

@@ -6,6 +6,8 @@ with the same mask gets the same model again, and a fit that was made ahead of t
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from exact_grappa.assembly.volume import SampledKspace
 from exact_grappa.calibration.fit.prepared_acs import Acs, Weights, prepared_acs
 from exact_grappa.calibration.fit.slice_calibration import (
@@ -128,7 +130,8 @@ def _model(
     model = calibration.model(weights, weights.layout.covered(kspace.sampling), noise)
     if prepared.is_multiband:
         share = leakage(model, prepared.blocks, prepared.blips, calibration.acs.member)
-        model = replace(model, leakage=share)
+        # `lines_for_model` removes the slice's blips, so its own signal has no phase left.
+        model = replace(model, leakage=share, blip_phase=np.zeros(kspace.sampling.mask.shape))
     warnings = [*prepared.warnings, *weights.warnings, *calibration.warnings]
     if settings.has_line_weights:
         model = with_kspace_weights(

@@ -90,7 +90,7 @@ def command(
         from exact_grappa.hosts.replay import read_noise, replay_file
 
         with progress_bars() as bars:
-            image_counts = replay_file(
+            summary = replay_file(
                 inputs[0],
                 target,
                 loaded_chain,
@@ -100,7 +100,9 @@ def command(
                 protected=protected,
                 progress=bars,
             )
-        print(f"{_summary(target, image_counts)} in {time.perf_counter() - start:.1f} s")
+        print(f"{_contents(target, summary.counts)} in {time.perf_counter() - start:.1f} s")
+        if summary.figures:
+            print(f"in the object: {summary.figures}")
 
     if not writes_a_folder and not target.suffix:
         report(
@@ -143,7 +145,9 @@ def _replay_batch(
                 text = f"{_printable(scan)}: {diagnostic}"
                 report(Diagnostic(diagnostic.code, text, diagnostic.level))
             if outcome.result:
-                line = _summary(outcome.result, outcome.counts)
+                line = _contents(outcome.result, outcome.summary.counts)
+                if outcome.summary.figures:
+                    line += f"; {outcome.summary.figures}"
             else:
                 line = f"{_printable(scan)}: failed"
                 failures[scan] = outcome.error
@@ -164,7 +168,7 @@ def _conclude_batch(
         raise ExactGrappaError("\n".join(["these scans failed:", *lines]))
 
 
-def _summary(output: Path, image_counts: Mapping[int, int]) -> str:
+def _contents(output: Path, image_counts: Mapping[int, int]) -> str:
     """Describe a result file in one line, given the number of images in each numbered series."""
     from exact_grappa.mrd.images import SERIES
 

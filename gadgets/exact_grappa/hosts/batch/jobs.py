@@ -6,7 +6,6 @@ that runs twice, can leave nothing behind and harm nothing.
 """
 
 import os
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -27,6 +26,7 @@ from exact_grappa.formats.output import check_output, check_outputs, staging_fol
 from exact_grappa.formats.raw.scan_file import STANDARD_INPUT
 from exact_grappa.hosts.chain import Chain
 from exact_grappa.hosts.replay import read_noise, replay_file
+from exact_grappa.hosts.summary import ResultSummary
 from exact_grappa.version import VERSION
 
 
@@ -55,13 +55,13 @@ class Outcome:
 
     Attributes:
         result: The result file: in the staging folder at first, and then at its final place.
-        counts: The number of images in each series.
+        summary: What the result holds.
         notes: The scan's warnings and notes, in order, also if it failed.
         error: Why the job failed, as one line for the user.
     """
 
     result: Path | None = None
-    counts: Counter[int] = field(default_factory=Counter)
+    summary: ResultSummary = field(default_factory=ResultSummary)
     notes: Sequence[Diagnostic] = ()
     error: str | None = None
 
@@ -91,7 +91,7 @@ def run_job(job: Job) -> Outcome:
         noise = read_noise(job.noise) if job.noise else None
         stop_if_abandoned()  # Or writing would bring the folder back.
         result = job.staging / f"{os.urandom(8).hex()}.h5"
-        counts = replay_file(
+        summary = replay_file(
             job.source,
             result,
             job.chain,
@@ -101,7 +101,7 @@ def run_job(job: Job) -> Outcome:
         )
     except Exception as error:
         return Outcome(notes=notes, error=describe(error))
-    return Outcome(result, counts, notes)
+    return Outcome(result, summary, notes)
 
 
 def _below_common_folder(folders: Sequence[Path]) -> list[Path]:
