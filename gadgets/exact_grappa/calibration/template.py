@@ -90,6 +90,5 @@ def template_of(
         image_index=number % 2**16,
     )
     own = {PREFIX + name: text for name, text in _attributes(fitted, settings).items() if text}
-    return Template(
-        head, {**own, **response_attributes(fitted.response), **warning_attributes(warnings)}
-    )
+    own |= response_attributes(fitted.response)
+    return Template(head, {**own, **warning_attributes(warnings)})

@@ -17,7 +17,8 @@ ALL_MAPS = "--set", "maps=gfactor,noise,snr,response"
 
 def replayed(folder, name, *options, **protocol):
     raw = written(small_scan(**protocol), folder / f"{name}.raw")
-    assert call("replay", raw, "-o", result := folder / f"{name}.h5", *options).returncode == 0
+    result = folder / f"{name}.h5"
+    assert call("replay", raw, "-o", result, *options).returncode == 0
     return result
 
 
