@@ -3,9 +3,8 @@
 Each row of the table is one readout line. Its field `head` is the acquisition header. Its fields
 `data` and `traj` are variable-length lists of floats: the samples and the trajectory.
 
-h5py reads a batch of rows in one call, and gives one small array for each list. Consecutive lines
-of one shape are then joined into a `Block`. That is the only copy of the samples made here, and no
-Python statement runs once per line.
+`hdf5_heap` finds those lists in the file, and consecutive lines of one shape are copied from there
+into a `Block`. A table in a rare layout is read through h5py.
 """
 
 from collections.abc import Iterator
@@ -21,16 +20,20 @@ from numpy.typing import NDArray
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Ints, Reals
 from exact_grappa.formats.hdf5_checks import CheckedDataset
+from exact_grappa.formats.hdf5_heap import ListReader
 from exact_grappa.mrd.acquisition import check_line_size
 from exact_grappa.mrd.block import HEAD_BYTES, Block, block_rows
 
 _BATCH_BYTES = 2**22
-"""The size that a batch aims at. Larger batches need fewer calls of h5py, but more memory."""
+"""The size that a batch aims at. Larger batches need less time in Python, but more memory."""
 _FIRST_BATCH_ROWS = 16
 """The rows that are read before anything is known of their size."""
 _MOST_BATCH_ROWS = 256
-"""HDF5 tells the size of a row only by reading it, so each batch is sized by the previous one. This
-bounds how far a batch overshoots `_BATCH_BYTES` where short lines give way to long ones."""
+"""Each batch is sized by the rows of the previous one. This bounds how far a batch overshoots
+`_BATCH_BYTES` where short lines give way to long ones."""
+_FLOAT = np.dtype("<f4")
+_Lists = list[memoryview]
+"""The bytes of a list of floats in each of some rows."""
 
 
 def read_blocks(table: h5py.Dataset) -> Iterator[Block]:
@@ -42,31 +45,38 @@ def read_blocks(table: h5py.Dataset) -> Iterator[Block]:
         ExactGrappaError: A line is past the size limits, or disagrees with its own header.
     """
     start, batch_rows, total_rows = 0, _FIRST_BATCH_ROWS, len(table)
-    checks = CheckedDataset(table)
-    row_type = h5py.h5t.py_create(table.dtype)
+    reader = CheckedDataset(table).lists
     while start < total_rows:
-        checks.check_rows(start, start + batch_rows)
-        batch = _read_rows(table, row_type, start, min(batch_rows, total_rows - start))
-        data_lengths, traj_lengths = _lengths(batch["data"]), _lengths(batch["traj"])
-        heads = _packed_heads(batch["head"])
+        heads, data, traj = _read_batch(table, reader, start, min(start + batch_rows, total_rows))
+        data_lengths, traj_lengths = _lengths(data), _lengths(traj)
         for rows in block_rows(heads, data_lengths, traj_lengths):
-            yield _block(heads[rows.start * HEAD_BYTES : rows.stop * HEAD_BYTES], batch[rows])
-        del batch  # Otherwise two batches would be in memory during the next read.
+            own_heads = heads[rows.start * HEAD_BYTES : rows.stop * HEAD_BYTES]
+            yield _block(own_heads, data[rows], traj[rows])
+        del data, traj  # Otherwise two batches would be in memory during the next read.
         start += batch_rows
         batch_rows = _next_batch_rows(batch_rows, data_lengths + traj_lengths)
 
 
-def _read_rows(
-    table: h5py.Dataset, row_type: h5py.h5t.TypeID, start: int, count: int
-) -> NDArray[Any]:
-    """Return `table[start : start + count]`, in half the time.
-
-    h5py's indexing would work out the type of a row anew for each batch.
-    """
-    rows, selection = np.empty(count, table.dtype), table.id.get_space()
-    selection.select_hyperslab((start,), (count,))
-    table.id.read(h5py.h5s.create_simple((count,)), selection, rows, row_type)
-    return rows
+def _read_batch(
+    table: h5py.Dataset, reader: ListReader, start: int, stop: int
+) -> tuple[bytes, _Lists, _Lists]:
+    """Return the headers, the samples and the trajectories of some rows."""
+    found = reader.rows(start, stop)
+    fields = table.dtype.fields or {}
+    head_type, head_offset = fields["head"][:2]
+    is_plain = not head_type.hasobject and all(
+        h5py.check_vlen_dtype(table.dtype[name]) == _FLOAT for name in ("data", "traj")
+    )
+    if is_plain and found is not None and len(found.stored) == stop - start:
+        stored_heads = found.stored[:, head_offset : head_offset + head_type.itemsize]
+        heads = _packed_heads(np.frombuffer(stored_heads.tobytes(), head_type))
+        return heads, found.lists[fields["data"][1]], found.lists[fields["traj"][1]]
+    rows = table[start:stop]
+    data, traj = (
+        [memoryview(np.asarray(values, _FLOAT).tobytes()) for values in rows[name]]
+        for name in ("data", "traj")
+    )
+    return _packed_heads(rows["head"]), data, traj
 
 
 def _next_batch_rows(batch_rows: int, floats_per_row: Ints) -> int:
@@ -76,9 +86,9 @@ def _next_batch_rows(batch_rows: int, floats_per_row: Ints) -> int:
     return min(2 * batch_rows, rows_that_fit, _MOST_BATCH_ROWS)
 
 
-def _lengths(column: NDArray[np.object_]) -> Ints:
+def _lengths(column: _Lists) -> Ints:
     """Return the number of floats in each row of a variable-length field, (row,)."""
-    return np.fromiter(map(len, column), np.int64, len(column))
+    return np.fromiter(map(len, column), np.int64, len(column)) // _FLOAT.itemsize
 
 
 def _packed_heads(heads: NDArray[Any]) -> bytes:
@@ -89,22 +99,22 @@ def _packed_heads(heads: NDArray[Any]) -> bytes:
     return heads.view(f"V{heads.itemsize}").tobytes()
 
 
-def _block(heads: bytes, rows: NDArray[Any]) -> Block:
+def _block(heads: bytes, data: _Lists, traj: _Lists) -> Block:
     """Check rows of one shape against their headers, and join them."""
     head = ismrmrd.AcquisitionHeader.from_buffer_copy(heads)
     check_line_size(head)
     coils, samples = head.active_channels, head.number_of_samples
-    stored_floats = len(rows["data"][0])
+    stored_floats = len(data[0]) // _FLOAT.itemsize
     if stored_floats != 2 * coils * samples:
         raise ExactGrappaError(
             f"a line holds {stored_floats // 2} samples, but its header says {coils} x {samples}"
         )
     traj_columns = head.trajectory_dimensions
-    if len(rows["traj"][0]) != samples * traj_columns:
+    if len(traj[0]) != _FLOAT.itemsize * samples * traj_columns:
         # The samples can be used without the trajectory, so only the trajectory is dropped.
         heads, traj_columns = _without_trajectory(heads), 0
-    data = _joined(rows["data"], (len(rows), coils, 2 * samples)).view(np.complex64)
-    return Block(heads, data, _joined(rows["traj"], (len(rows), samples, traj_columns)))
+    lines = _joined(data, (len(data), coils, 2 * samples)).view(np.complex64)
+    return Block(heads, lines, _joined(traj, (len(traj), samples, traj_columns)))
 
 
 def _without_trajectory(heads: bytes) -> bytes:
@@ -113,8 +123,8 @@ def _without_trajectory(heads: bytes) -> bytes:
     return records.tobytes()
 
 
-def _joined(column: NDArray[np.object_], shape: tuple[int, int, int]) -> Reals:
+def _joined(column: _Lists, shape: tuple[int, int, int]) -> Reals:
     """Copy the rows of a variable-length field into one float32 array."""
     if 0 in shape:
         return np.empty(shape, np.float32)
-    return np.concatenate(column.tolist(), dtype=np.float32).reshape(shape)
+    return np.frombuffer(bytearray().join(column), _FLOAT).reshape(shape)
