@@ -54,7 +54,7 @@ def test_every_form_gives_the_same(plain, kspace, mask, coil_axis):
     assert_close(eg.fill(model, kspace), expected, 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:parts of the object keep")
+@pytest.mark.filterwarnings("ignore:.* of the object keeps under")
 def test_a_plane_that_is_undersampled_along_both_axes(tmp_path):
     mask = np.outer(np.arange(32) % 2 == 0, np.arange(24) % 2 == 0)
     block, last = FULL[:, 8:24, 4:20], np.moveaxis(FULL * mask, 0, -1)
@@ -182,7 +182,7 @@ def test_a_saved_model_keeps_its_layout_its_profile_and_its_short_prescan(tmp_pa
         ("scan.h5", {}, "call replay"),
         (0 * FLAT, {}, "only zeros"),
         (FLAT, {"mask": FLAT[:, 11:22]}, "goes in calibration="),
-        (FULL, {"mask": (FLAT[0] != 0) & (np.arange(24) > 3)}, r"pass kspace \* mask"),
+        (FULL, {"mask": (FLAT[0] != 0) & (np.arange(24) > 3)}, "set kspace to zero there"),
         (FLAT, {"calibration": FLAT[0, 11:22]}, r"calibration must have the axes \(coil, y, x\)"),
         (VOLUME, {"kernel": (5, 5)}, "three sizes"),
         (FLAT, {"undersample": 3}, 'fully sampled.*pass undersample="off"'),
@@ -217,4 +217,6 @@ def test_what_is_unlike_kspace_gets_a_warning_at_the_callers_line(kspace, doubt)
 def test_reprs_are_one_line():
     model = eg.fit(FLAT, kernel=(3, 3), **KNOWN)
     assert repr(model) == "<Model (32, 24): 4 coils, R_eff 1.45, kernel 3x3x1>"
-    assert repr(eg.noise_maps(model)).startswith("<Maps (32, 24): gfactor, noise; g up to ")
+    assert repr(eg.noise_maps(model)).startswith(
+        "<Maps (32, 24): gfactor, noise, response; g up to "
+    )

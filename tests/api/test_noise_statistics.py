@@ -192,7 +192,7 @@ class TestSumOfSquares:
             model, combination=SumOfSquares(), covariance=8 * np.eye(5), pseudo_covariance=None
         )
         maps = eg.noise_maps(model, signal * gaussian(np.random.default_rng(0), 5, *model.shape))
-        for values, expected in zip(vars(maps).values(), (1, 2, 4, 5), strict=True):
+        for values, expected in zip(vars(maps).values(), (1, 2, 4, 5, 1), strict=True):
             np.testing.assert_allclose(values, expected, rtol=SINGLE)
 
 

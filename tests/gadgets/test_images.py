@@ -64,7 +64,9 @@ def test_series_roles_and_geometry():
 
 def test_repetitions_spread_as_the_noise_map_says_and_share_their_maps(monkeypatch):
     calls, compute = [], gfactor_stage.exact_maps
-    monkeypatch.setattr(gfactor_stage, "exact_maps", lambda *a: calls.append(a) or compute(*a))
+    monkeypatch.setattr(
+        gfactor_stage, "exact_maps", lambda *a, **k: calls.append(a) or compute(*a, **k)
+    )
     output = output_of(replace(SMALL, repetitions=41, oversampling=2), image="complex")
     assert [image.repetition for image in output.series[1]] == list(range(41))
     assert len(calls) == 2  # The first repetition has the calibration lines, the others do not.

@@ -12,7 +12,7 @@ def test_masks_that_alternate_reuse_their_maps(monkeypatch):
     gadget, models = import_module("exact_grappa.gadgets.gfactor"), []
     exact_maps = gadget.exact_maps
     monkeypatch.setattr(
-        gadget, "exact_maps", lambda model: models.append(model) or exact_maps(model)
+        gadget, "exact_maps", lambda *a, **k: models.append(a[0]) or exact_maps(*a, **k)
     )
     scan, full = make_2d(), make_2d(steps=(1, 1), acs=(0, 0))
     separate_calibration(scan)

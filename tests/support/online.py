@@ -108,7 +108,7 @@ def collected(messages):
     output = Output()
     for message in messages:
         if isinstance(message, wire.Control):
-            output.notes.append(message.text)
+            output.add_note(message.text)
         else:
             output.series[message.image_series_index].append(message)
     return output
@@ -153,7 +153,7 @@ def send(address, scan, **options):
         scan.xml,
         scan.lines,
         lambda image: output.series[image.image_series_index].append(image),
-        **{"timeout": PATIENCE, "report": lambda found: output.notes.append(str(found))} | options,
+        **{"timeout": PATIENCE, "report": lambda found: output.add_note(str(found))} | options,
     )
     return output
 

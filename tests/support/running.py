@@ -30,10 +30,18 @@ def shared(relative):
 
 @dataclass
 class Output:
-    """What a chain sent: images by series, in order, and its notes and warnings."""
+    """What a chain sent: images by series, in order, and its notes and warnings.
+
+    The note on a low response is kept apart, since most tiny scans of few coils get it.
+    """
 
     series: dict = field(default_factory=lambda: defaultdict(list))
     notes: list = field(default_factory=list)
+    response_notes: list = field(default_factory=list)
+
+    def add_note(self, text):
+        is_on_response = "the mean response in the object" in text
+        (self.response_notes if is_on_response else self.notes).append(text)
 
     def volumes(self, series):
         """(volume, z, y, x)."""
@@ -64,7 +72,7 @@ def run(xml, acquisitions, chain="exact_grappa", context=None, **settings):
         lambda image: output.series[image.image_series_index].append(image),
         Context(
             parse_header(xml),
-            diagnostics=ScanDiagnostics(lambda found: output.notes.append(str(found))),
+            diagnostics=ScanDiagnostics(lambda found: output.add_note(str(found))),
             **(context or {}),
         ),
     )

@@ -111,7 +111,7 @@ def test_the_errors_predict_those_of_the_image(scan, patterns):
             assert candidate is light or aliasing > 2 * floor
 
 
-@pytest.mark.filterwarnings("ignore:parts of the object keep")
+@pytest.mark.filterwarnings("ignore:.* of the object keeps under")
 @pytest.mark.parametrize(("scan", "pattern"), [(VOLUME, "caipi:2x2:1"), (SLICE, "vd:3")])
 def test_the_detail_is_the_outer_signal_that_the_image_keeps(scan, pattern):
     trials, weights = trials_of(scan), (1e-3, "auto", 0.1, 1, 10)

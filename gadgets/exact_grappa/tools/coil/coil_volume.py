@@ -25,6 +25,7 @@ from exact_grappa.core.covariance.readout_band import acquired_share
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.kspace.grid import Grid
 from exact_grappa.core.propagation.maps import exact_maps
+from exact_grappa.core.propagation.mean_response import mean_response
 from exact_grappa.tools.coil.patterns import NamedLattice
 from exact_grappa.tools.coil.plane import as_plane
 from exact_grappa.tools.coil.sensitivities import Sensitivities
@@ -68,7 +69,8 @@ class CoilVolume:
         fitted = fit(self._kspace, Acs((lines,)), chosen.noise, settings, holds_acs=True)
         self.image: Reals = reconstruct_image(fitted.model, lines, magnitude=True)
         self.noise = exact_maps(fitted.model).noise
-        self.template = template_of(FittedVolume(chosen, fitted, lines), settings, 1, ())
+        whole = FittedVolume(chosen, fitted, lines, mean_response(fitted.model, lines))
+        self.template = template_of(whole, settings, 1, ())
         self.warnings = [_reworded(diagnostic) for diagnostic in fitted.warnings]
 
     @property
