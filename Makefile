@@ -3,11 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
+IMAGE ?= exact-grappa
 SUITE := -n auto --maxprocesses 4 --dist worksteal -m "not integration and not install"
 # Gadgetron starts gadgets with the first `python` on its PATH.
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-lowest integration test-install lint docs benchmark clean
+.PHONY: demo test test-lowest integration test-install lint docs benchmark openrecon clean
 
 demo: $(VENV)/has-package
 	$(BIN)/exact-grappa demo --out demo --force
@@ -34,6 +35,14 @@ docs: $(VENV)/has-docs
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -u -m benchmarks $(ARGS)
+
+# Needs only Docker. Builds the server as $(IMAGE), and from that $(IMAGE)-openrecon.
+openrecon: export DOCKER_DEFAULT_PLATFORM ?= linux/amd64
+openrecon:
+	docker build $(BASE_IMAGE:%=--build-arg BASE_IMAGE=%) --tag $(IMAGE) .
+	label=$$(docker run --rm --entrypoint python $(IMAGE) -m exact_grappa.hosts.openrecon) && \
+	  docker build --build-arg SERVER_IMAGE=$(IMAGE) --label "$$label" --tag $(IMAGE)-openrecon \
+	  - < Dockerfile.openrecon
 
 clean:
 	rm -rf $(VENV) build dist demo
