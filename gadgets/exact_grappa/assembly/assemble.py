@@ -13,6 +13,7 @@ import numpy as np
 from exact_grappa.assembly.collection.collected import SEPARATE_MODES, VolumeLines
 from exact_grappa.assembly.epi.correction import correct_ghosts, polarity_phase
 from exact_grappa.assembly.epi.interleaves import align_interleaves
+from exact_grappa.assembly.epi.without_navigators import with_new_phases
 from exact_grappa.assembly.steps.averages import (
     AVERAGES_KEPT_APART,
     averages_differ,
@@ -124,6 +125,7 @@ def assemble(lines: VolumeLines, conventions: Conventions, support: str) -> Asse
     Raises:
         ExactGrappaError: The lines show a fault of the whole scan.
     """
+    conventions = conventions.for_slice(lines.key.slice)
     key = "assembled", conventions, support
     return STORE.get(lines, key, lambda: _assemble(lines, conventions, support))
 
@@ -156,9 +158,11 @@ def _stacks_with_averages_apart(
 
 def learn_conventions(known: Conventions, volumes: Collection[VolumeLines]) -> Conventions:
     """Let the earliest volumes that can do so settle the conventions that are still open."""
-    for volume in sorted(volumes, key=lambda volume: volume.arrival):
+    in_order = sorted(volumes, key=lambda volume: volume.arrival)
+    for volume in in_order:
         if known.is_zero_filled is None and volume.head:
             known = zero_conventions(to_hybrid_space(volume, known))
         if known.polarity_phase is None and volume.header.is_epi:
             known = replace(known, polarity_phase=polarity_phase(volume))
+    known = replace(known, held_phases=with_new_phases(known.held_phases, in_order))
     return replace(known, averages_apart=_stacks_with_averages_apart(volumes, known))

@@ -1,7 +1,8 @@
 """Ghost correction, the step of assembly that removes the phase errors of EPI lines.
 
 Each line is multiplied by a phase along x that the navigators of its shot give. The phase is the
-same for all coils, so the noise maps stay exact. `core/epi/ghost.py` has the mathematics.
+same for all coils, so the noise maps stay exact. `core/epi/ghost.py` has the mathematics. Lines
+without navigators take the phase that `without_navigators.py` has found for their slice.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from exact_grappa.assembly.collection.collected import CollectedLines, VolumeLines
 from exact_grappa.assembly.epi.added_phase import AddedPhase
+from exact_grappa.assembly.epi.held_phase import phase_for
 from exact_grappa.assembly.epi.line_order import (
     echo_numbers,
     have_both_polarities,
@@ -23,7 +25,7 @@ from exact_grappa.assembly.placement import centres_of
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.steps.draft import Draft
 from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, imaging_readout
-from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.common.diagnostics import Diagnostic, note, warning
 from exact_grappa.core.arrays import Ints
 from exact_grappa.core.epi.ghost import NavigatorFit, Partitions, phase_errors
 from exact_grappa.core.kspace.centre_samples import line_amplitudes
@@ -49,8 +51,19 @@ _FAULTS = {
     "epi-navigators-borrowed": (
         "have no navigators of their own, and take those of another shot of their slice"
     ),
+    "epi-shift-in-doubt": (
+        "have no navigators, and the lines themselves fit two images that lie half the field of "
+        "view apart along y; the one that needs the smaller correction is taken, so check the "
+        "object's place"
+    ),
 }
 """What can be wrong with the lines of a shot, by the code of its warning."""
+
+_PHASE_FROM_LINES = note(
+    "epi-phase-from-lines",
+    "EPI lines without navigators are corrected for ghosts by a phase that is estimated from the "
+    "lines themselves, once for each slice",
+)
 
 
 class _Measurement(NamedTuple):
@@ -115,9 +128,14 @@ def _partitions(lines: HybridLines, rows: Ints) -> Partitions | None:
 
 
 def _phase_to_add(
-    volume: VolumeLines, lines: HybridLines, readout: Readout, anchor: float | None
-) -> tuple[AddedPhase, list[str]]:
-    """Return the correction of the lines of one image, and the codes of any faults."""
+    draft: Draft, name: str, lines: HybridLines, readout: Readout
+) -> tuple[AddedPhase, list[Diagnostic]]:
+    """Return the correction of the lines of one image, and what is to be said of it."""
+
+    def warnings(*faults: str) -> list[Diagnostic]:
+        return [warning(code, f"some EPI {name} lines {_FAULTS[code]}") for code in faults]
+
+    volume, anchor = draft.collected, draft.conventions.polarity_phase
     shots = {**volume.imaging.shots, **volume.calibration.shots}
     reverse = np.array([line.echo.reverse for line in lines.records])
     arrival = np.array([line.number for line in lines.records])
@@ -129,13 +147,18 @@ def _phase_to_add(
     no_phase = np.zeros((len(lines), readout.planes), np.float32)
     uncorrected = AddedPhase(lines.counters, reverse, no_phase, int((echo == 0).sum()))
     if not have_both_polarities(lines.records):
-        return uncorrected, ["epi-one-polarity"]
+        return uncorrected, warnings("epi-one-polarity")
 
     measurements = [_measure(shots[n], readout, lines.lines.coils) for n in numbers_in_order]
     faults = [fault for _, fault in measurements if fault]
     clearest = _clearest(measurements)
     if clearest is None:
-        return uncorrected, faults
+        held = phase_for(draft.conventions.held_phases, volume.key)
+        if held is None or set(faults) != {"epi-no-navigators"}:
+            return uncorrected, warnings(*faults)
+        doubts = warnings("epi-shift-in-doubt") if held.may_be_shifted else []
+        phase = np.where(reverse, 0.5, -0.5)[:, None] * held.ghost
+        return uncorrected._replace(phase=phase), [_PHASE_FROM_LINES, *doubts]
 
     # A shot whose own navigators show nothing takes the clearest ones of its image.
     usable = [navigation for navigation, _ in measurements if navigation]
@@ -152,17 +175,15 @@ def _phase_to_add(
         clearest.constant if anchor is None else anchor,
         _partitions(lines, line_of_shot[is_usable]),
     )
-    return uncorrected._replace(phase=-errors), faults
+    return uncorrected._replace(phase=-errors), warnings(*faults)
 
 
 def _corrected(
     draft: Draft, name: str, parts: Sequence[HybridLines], readout: Readout
 ) -> tuple[list[HybridLines], AddedPhase, list[Diagnostic]]:
     """Correct the parts of one image together. `name` says which lines they are, for warnings."""
-    anchor = draft.conventions.polarity_phase
-    added, faults = _phase_to_add(draft.collected, HybridLines.joined(parts), readout, anchor)
+    added, warnings = _phase_to_add(draft, name, HybridLines.joined(parts), readout)
     corrected = turned_together(parts, added.phase) if added.phase.any() else list(parts)
-    warnings = [warning(code, f"some EPI {name} lines {_FAULTS[code]}") for code in faults]
     return corrected, added._replace(phase=added.phase.astype(np.float32)), warnings
 
 

@@ -45,7 +45,7 @@ def _step_and_shots(lines: HybridLines) -> tuple[int, int]:
     return step, step_in_train // step
 
 
-def _aligned(lines: HybridLines, least: float) -> tuple[HybridLines, InterleavePhases | None]:
+def aligned_shots(lines: HybridLines, least: float) -> tuple[HybridLines, InterleavePhases | None]:
     """Align the shots of one image if they differ by `least` radians, and say what was removed."""
     if not have_both_polarities(lines.records):
         return lines, None
@@ -65,11 +65,11 @@ def align_interleaves(draft: Draft) -> Draft:
         return draft
     if lie_within_trains(draft.calibration.records, draft.imaging.records):
         return draft  # An embedded ACS breaks the regular turns that the shots take.
-    calibration, found = _aligned(draft.calibration, least=0)
+    calibration, found = aligned_shots(draft.calibration, least=0)
     if found:
         said = _CALIBRATION_IN_DOUBT if found.may_be_shifted else _CALIBRATION_ALIGNED
         draft = replace(draft, calibration=calibration).with_warnings(said)
-    imaging, found = _aligned(draft.imaging, _LEAST_IMAGING_PHASE)
+    imaging, found = aligned_shots(draft.imaging, _LEAST_IMAGING_PHASE)
     if found:
         draft = replace(draft, imaging=imaging).with_warnings(_IMAGING_ALIGNED)
     return draft

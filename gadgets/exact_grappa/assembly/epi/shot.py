@@ -68,6 +68,11 @@ class Shot(NamedTuple):
     navigators: tuple[Navigator, ...]
     is_borrowed: bool
 
+    @property
+    def has_both_polarities(self) -> bool:
+        """Whether it has navigators that can show a ghost phase."""
+        return len({navigator.echo.reverse for navigator in self.navigators}) > 1
+
     def navigation(self, readout: Readout, coils: int) -> NavigatorFit | None:
         """Measure the phase errors, or return None if no two navigators alternate.
 

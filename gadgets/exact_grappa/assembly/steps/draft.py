@@ -6,6 +6,7 @@ import numpy as np
 
 from exact_grappa.assembly.collection.collected import VolumeLines
 from exact_grappa.assembly.epi.added_phase import AddedPhase
+from exact_grappa.assembly.epi.held_phase import HeldPhase
 from exact_grappa.assembly.hybrid_lines import HybridLines
 from exact_grappa.assembly.volume import VolumeKey
 from exact_grappa.common.diagnostics import Diagnostic
@@ -22,6 +23,7 @@ class Conventions:
         has_zero_ends: Whether exact zeros at the ends of a line stand for an asymmetric echo.
         polarity_phase: In EPI, the phase between the two polarities in an early shot. Each polarity
             takes half of it, so a jump of 2 pi between volumes would flip the sign of the image.
+        held_phases: In EPI without navigators, the ghost phase of each slice and contrast.
         averages_apart: The stacks of slices, by `VolumeKey.without_slice`, in which the averages of
             some slice differ in phase. All their slices keep their averages apart. Only the stacks
             that were finished last are listed.
@@ -30,7 +32,15 @@ class Conventions:
     is_zero_filled: bool | None = None
     has_zero_ends: bool = False
     polarity_phase: float | None = None
+    held_phases: tuple[HeldPhase, ...] = ()
     averages_apart: frozenset[VolumeKey] = frozenset()
+
+    def for_slice(self, counter: int) -> "Conventions":
+        """Return the conventions without the phases of other slices."""
+        if not self.held_phases:
+            return self
+        own = tuple(held for held in self.held_phases if held.slice == counter)
+        return replace(self, held_phases=own)
 
 
 @dataclass(frozen=True, eq=False)
