@@ -139,7 +139,6 @@ def _each(change):
 @pytest.mark.parametrize(
     ("edit", "warning"),
     [
-        (_each(lambda a: None if a.flags & NAVIGATOR else a), "have no navigators"),
         (_each(lambda a: changed(a, 0 * a.data) if a.flags & NAVIGATOR else a), "without signal"),
         (_each(lambda a: changed(a, flags=a.flags & ~REVERSE)), "set IS_REVERSE"),
         (_each(lambda a: changed(a, a.data[:, ::-1]) if a.flags & REVERSE else a), "do not match"),

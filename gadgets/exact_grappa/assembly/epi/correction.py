@@ -28,6 +28,7 @@ from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, ima
 from exact_grappa.common.diagnostics import Diagnostic, note, warning
 from exact_grappa.core.arrays import Ints
 from exact_grappa.core.epi.ghost import NavigatorFit, Partitions, phase_errors
+from exact_grappa.core.epi.ghost_from_lines import correction_of
 from exact_grappa.core.kspace.centre_samples import line_amplitudes
 
 _LEAST_AGREEMENT = 0.8
@@ -51,10 +52,10 @@ _FAULTS = {
     "epi-navigators-borrowed": (
         "have no navigators of their own, and take those of another shot of their slice"
     ),
-    "epi-shift-in-doubt": (
-        "have no navigators, and the lines themselves fit two images that lie half the field of "
-        "view apart along y; the one that needs the smaller correction is taken, so check the "
-        "object's place"
+    "epi-phase-in-doubt": (
+        "have no navigators, and their ghost phase is in doubt, since the corrected object is off "
+        "centre or reaches the edge along y; check the images for ghosts, and for a shift by half "
+        "the field of view"
     ),
 }
 """What can be wrong with the lines of a shot, by the code of its warning."""
@@ -156,8 +157,8 @@ def _phase_to_add(
         held = phase_for(draft.conventions.held_phases, volume.key)
         if held is None or set(faults) != {"epi-no-navigators"}:
             return uncorrected, warnings(*faults)
-        doubts = warnings("epi-shift-in-doubt") if held.may_be_shifted else []
-        phase = np.where(reverse, 0.5, -0.5)[:, None] * held.ghost
+        doubts = warnings("epi-phase-in-doubt") if held.is_in_doubt else []
+        phase = correction_of(np.array(held.ghost), reverse)
         return uncorrected._replace(phase=phase), [_PHASE_FROM_LINES, *doubts]
 
     # A shot whose own navigators show nothing takes the clearest ones of its image.

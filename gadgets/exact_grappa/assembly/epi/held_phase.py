@@ -16,19 +16,18 @@ class HeldPhase:
         contrast: The counter of the contrast.
         ghost: (x,): the phase of the forward lines minus that of the reversed ones, in radians. It
             is a tuple so that equal phases give equal keys in the store.
-        may_be_shifted: Whether adding pi, which moves the image by half the field of view along y,
-            is about as plausible.
+        is_in_doubt: Whether another phase is about as plausible.
     """
 
     slice: int
     contrast: int
     ghost: tuple[float, ...]
-    may_be_shifted: bool
+    is_in_doubt: bool
 
     @classmethod
-    def of(cls, key: VolumeKey, ghost: Reals, may_be_shifted: bool) -> "HeldPhase":
+    def of(cls, key: VolumeKey, ghost: Reals, is_in_doubt: bool) -> "HeldPhase":
         """Hold an (x,) phase for the slice and contrast of a volume."""
-        return cls(key.slice, key.contrast, tuple(ghost.tolist()), may_be_shifted)
+        return cls(key.slice, key.contrast, tuple(ghost.tolist()), is_in_doubt)
 
 
 def phase_for(phases: Iterable[HeldPhase], key: VolumeKey) -> HeldPhase | None:

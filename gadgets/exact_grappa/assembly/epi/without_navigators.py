@@ -14,6 +14,7 @@ import numpy as np
 
 from exact_grappa.assembly.collection.collected import VolumeLines
 from exact_grappa.assembly.epi.held_phase import HeldPhase, phase_for
+from exact_grappa.assembly.epi.interleaves import aligned_shots
 from exact_grappa.assembly.epi.line_order import have_both_polarities, lie_within_trains
 from exact_grappa.assembly.hybrid_lines import HybridLines
 from exact_grappa.assembly.multiband.factor import multiband_factor
@@ -28,7 +29,10 @@ from exact_grappa.core.epi.ghost import NavigatorFit
 from exact_grappa.core.epi.ghost_from_lines import (
     LEAST_LINES,
     GhostEstimate,
+    alternates,
+    correction_of,
     estimate_ghost,
+    rough_ghost,
     settle_shifts,
 )
 from exact_grappa.core.kspace.centre_samples import line_amplitudes, show_an_object
@@ -75,6 +79,12 @@ def _from_neighbours(lines: HybridLines) -> GhostEstimate | None:
     samples, reverse = _samples_and_polarity(lines, rows)
     if len(rows) < LEAST_LINES or not np.ptp(reverse.astype(int)):
         return None
+    if not alternates(reverse):
+        # A phase between interleaved shots adds ghosts of its own, and is found best without these.
+        is_reversed = np.array([line.echo.reverse for line in lines.records])
+        correction = correction_of(rough_ghost(samples, reverse), is_reversed)
+        aligned, _ = aligned_shots(lines.turned(correction), least=0)
+        samples, _ = _samples_and_polarity(aligned.turned(-correction), rows)
     return estimate_ghost(samples, reverse)
 
 

@@ -2,13 +2,13 @@
 
 The forward lines alone give an image F, and the reversed lines an image R. With the right ghost
 phase p(x), F + exp(i p) R is the object. With any other, a displaced copy of the object is added.
-That copy brings signal to where there was none, and a second pattern of coil sensitivities to where
-there was one. Either raises the determinant of the coil covariance in a short *strip* of voxels
-along y. So p is the smooth curve that minimizes the sum of the strips' log-determinants, which
-maximizes the likelihood of Gaussian voxels.
+So where that copy would land on empty space, F and R must cancel, and their product gives p. The
+images are summed over the coils and over short *strips* along y. The strip at the edge of the field
+of view gives a first phase, which shows what other strips are empty, and those refine it.
 
-The covariance ignores the object's own phase. Comparing each line with its neighbours does not, and
-takes an echo that lies between two lines for a ghost phase.
+Where the object overlaps its ghost, the product also holds the object's own phase. Those places are
+left out. Comparing each line with its neighbours would include them, and take an echo that lies
+between two lines for a ghost phase.
 
 If the polarity alternates from line to line, p + pi fits as well as p: it moves the whole image by
 half the field of view along y. `settle_shifts` chooses between the two.
@@ -22,32 +22,38 @@ import numpy as np
 import scipy.fft
 
 from exact_grappa.core.arrays import Bools, Complexes, Reals, centred
-from exact_grappa.core.epi.interleaves import compressed
-from exact_grappa.core.epi.phase_fit import polynomial_basis, wrapped
+from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
 from exact_grappa.core.kspace.filters import tukey
 
 LEAST_LINES = 8
 """Fewer neighbouring lines give too coarse an image to tell the object from its ghost."""
 
-_VIRTUAL_COILS = 4
-"""More channels are compressed to this many. The object and its ghost need two."""
-_STRIPS = 16
+_STRIPS = 32
 """The strips along y. Each overlaps half of the next, and the first is centred on the middle of the
-field of view. They are short enough to fit beside most objects, and for the coils to vary little."""
-_ANGLES = 16
-"""The phases that the search tries at each x. The refinement starts within half a step."""
-_SLOPES_PER_PLANE = 4
-"""How finely the slope is searched. It is then off by at most pi / 8 at the ends of x."""
-_LEAST_RIDGE = 1e-3
-"""Power below this share of the mean counts as none, even without noise: sharp edges ring."""
-_EDGE_PREFERENCE = 0.8
-"""In the search, the strips' weights rise by this share towards the edge of the field of view, and
-fall by it towards the middle. With one coil, two halves of a large uniform object can cancel each
-other and pass for empty space. True empty space is more likely at the edge."""
-_LEAST_SHARE_OF_GAIN = 0.6
-"""A smooth curve must gain this share of what a free phase at each x would."""
+field of view. One fits beside an object that takes up nine tenths of it."""
+_EDGE = _STRIPS // 2
+"""The strip that is centred on the edge of the field of view."""
+_REFINEMENTS = 3
+"""How often the empty strips are sought anew. More rounds did not improve simulated scans."""
 _EMPTY = 0.1
-"""A place counts as empty if it has less than this share of the power of another."""
+"""A strip is empty if the correction leaves less than this share of the power that F and R have
+there. A phase that is off by 0.45 rad leaves as much."""
+_RINGING = 0.0005
+"""About the share of that power which sharp edges leave in an empty strip, even without noise."""
+_SELECTIVITY = 3
+"""An empty strip is weighted by what is left in it, to minus this power. Noise alone would call for
+1, but a dim part of the object biases the phase. With one shaded coil, 3 cut the error sevenfold."""
+_LEAST_MISFIT = 0.003
+"""Lines that leave less than this share of their power at the edge are never taken for mirrored."""
+_DARK = 0.3
+"""The edge or the middle of an image is dark if it has less than this share of the power of the
+brightest place along y. A disc as wide as the field of view has 0.2. A uniform object that fills it
+can be made to cancel in one half, which leaves 0.5 at both places."""
+_WIDEST_GAP = 0.4
+"""Such a cancellation darkens nearly half of the strips. A true gap between the edge and the middle
+is narrower than this share of them."""
+_LEAST_COVERAGE = 0.25
+"""The share of the signal that must lie at an x with an empty strip, for the curve to be known."""
 _SAME_PHASE = 0.8
 """Two slices have the same ghost phase if the mean cosine of the difference is larger."""
 
@@ -58,142 +64,153 @@ class GhostEstimate:
 
     Attributes:
         ghost: (x,): the phase of the forward lines minus that of the reversed ones, in radians.
-        power: (x, strip): the power above the noise in the corrected image.
+        power: (x, strip): the power above the noise in the corrected image. An estimate that is
+            not ambiguous may have any number of strips.
         is_ambiguous: Whether `ghost` + pi fits as well.
+        is_doubtful: Whether the empty space is not where a centred object would leave it.
     """
 
     ghost: Reals
     power: Reals
     is_ambiguous: bool
+    is_doubtful: bool = False
 
     def shifted(self) -> "GhostEstimate":
         """Return the other solution, whose image lies half the field of view away."""
-        power = np.roll(self.power, _STRIPS // 2, axis=1)
-        return replace(self, ghost=self.ghost + np.pi, power=power)
+        return replace(self, ghost=self.ghost + np.pi, power=np.roll(self.power, _EDGE, axis=1))
+
+
+def _noise_power(samples: Complexes) -> float:
+    """Return the noise power of (x, line, coil) samples, summed over the coils.
+
+    It is that of the weakest line, without the few strong frequencies that the object adds to it.
+    """
+    power = abs(scipy.fft.fft(samples, axis=0, norm="ortho")) ** 2
+    # The power of noise is exponentially distributed, and its median is ln(2) times its mean.
+    return float(np.quantile(np.median(power, axis=0).sum(axis=1), 0.25) / np.log(2))
 
 
 class _Strips(NamedTuple):
-    """The coil covariances of the strips: `own` + exp(i p) `cross` + its conjugate transpose.
+    """The images of the two polarities, averaged by strips and summed over the coils.
 
-    Both are (x, strip, coil, coil). `own` includes a ridge at the level of the noise.
+    Attributes:
+        own: (x, strip): |F|^2 + |R|^2, less the noise.
+        cross: (x, strip): F conj(R).
+        noise: The power of the noise in a strip.
     """
 
-    own: Complexes
+    own: Reals
     cross: Complexes
+    noise: float
 
-    def covariances(self, ghost: Reals) -> Complexes:
-        turned = self.cross * np.exp(1j * ghost)[:, None, None, None]
-        return self.own + turned + turned.conj().swapaxes(2, 3)
-
-    def costs(self, ghost: Reals) -> Reals:
-        """Return the (x, strip) log-determinants after removing an (x,) phase."""
-        return np.asarray(np.linalg.slogdet(self.covariances(ghost))[1])
-
-    def gradient(self, ghost: Reals) -> Reals:
-        """Return the derivative of the summed `costs` by the phase at each x."""
-        traces = np.einsum("xsab,xsba->x", np.linalg.inv(self.covariances(ghost)), self.cross)
-        return np.asarray(-2 * (traces * np.exp(1j * ghost)).imag)
-
-
-def _strip_angles() -> Reals:
-    """Return the (strip,) places along y: 0 in the middle, and pi at the edge."""
-    return 2 * np.pi * np.arange(_STRIPS) / _STRIPS
-
-
-def _strips(samples: Complexes, reverse: Bools) -> _Strips:
-    """Make the images of both polarities from (x, line, coil) samples, and sum them by strips."""
-    count = len(reverse)
-    tapered = samples * tukey((np.arange(count) + 0.5) / count - 0.5, 0.5)[:, None]
-    size = _STRIPS * int(np.ceil(2 * count / _STRIPS))
-    forward, backward = (
-        scipy.fft.ifft(tapered * is_used[:, None], size, axis=1) for is_used in (~reverse, reverse)
-    )
-    offsets = np.angle(np.exp(1j * (2 * np.pi * np.arange(size) / size - _strip_angles()[:, None])))
-    windows = np.maximum(1 - abs(offsets) * _STRIPS / (2 * np.pi), 0)
-
-    def summed(first: Complexes, second: Complexes) -> Complexes:
-        products = first[..., None] * second[:, :, None].conj()
-        return (windows @ products.reshape(*first.shape[:2], -1)).reshape(
-            len(first), _STRIPS, *products.shape[2:]
+    @classmethod
+    def of(cls, samples: Complexes, reverse: Bools) -> "_Strips":
+        count = len(reverse)
+        taper = tukey((np.arange(count) + 0.5) / count - 0.5, 0.5)
+        size = _STRIPS * int(np.ceil(2 * count / _STRIPS))
+        forward, backward = (
+            scipy.fft.ifft(samples * (taper * is_used)[:, None], size, axis=1, norm="forward")
+            for is_used in (~reverse, reverse)
         )
+        places = np.arange(size)[:, None] * _STRIPS / size
+        distances = abs((places - np.arange(_STRIPS) + _EDGE) % _STRIPS - _EDGE)
+        windows = np.maximum(1 - distances, 0) * _STRIPS / size
+        noise = _noise_power(samples) * float(taper @ taper)
+        own = (abs(forward) ** 2 + abs(backward) ** 2).sum(axis=2) @ windows
+        return cls(own - noise, (forward * backward.conj()).sum(axis=2) @ windows, noise)
 
-    own = summed(forward, forward) + summed(backward, backward)
-    powers = np.einsum("xscc->xsc", own).real
-    ridge = max(2 * np.quantile(powers[..., 0], 0.1), _LEAST_RIDGE * powers.mean())
-    return _Strips(own + ridge * np.eye(own.shape[-1]), summed(backward, forward))
+    @property
+    def signal(self) -> Reals:
+        """(x,): the power of the object."""
+        return np.asarray(np.maximum(self.own.sum(axis=1), 0))
 
+    def power(self, ghost: Reals) -> Reals:
+        """Return the (x, strip) power above the noise, after correcting an (x,) phase."""
+        return np.asarray(self.own + 2 * (self.cross * np.exp(-1j * ghost)[:, None]).real)
 
-def _best_line(table: Reals) -> Reals:
-    """Return the straight (x,) phase of least total cost in an (x, angle) table, however steep."""
-    planes = len(table)
-    x = centred(planes)
-    slopes = 2 * np.pi * centred(_SLOPES_PER_PLANE * planes) / (_SLOPES_PER_PLANE * planes)
-    steps = np.rint(np.outer(slopes, x) * _ANGLES / (2 * np.pi)).astype(int)
-    totals = np.array(
-        [
-            table[np.arange(planes), (steps + start) % _ANGLES].sum(axis=1)
-            for start in range(_ANGLES)
-        ]
-    )
-    start, slope = np.unravel_index(totals.argmin(), totals.shape)
-    return np.asarray(2 * np.pi * start / _ANGLES + slopes[slope] * x)
+    def cancelling_phase(self, weights: Reals) -> Reals:
+        """Return the smooth (x,) phase that leaves least power, by (x, strip) `weights`."""
+        return smooth_phase(-(weights * self.cross).sum(axis=1))[0]
 
+    def phase_that_empties(self, strip: int) -> Reals:
+        """Return the smooth (x,) phase that leaves least power in one strip."""
+        return self.cancelling_phase(np.arange(_STRIPS) == strip)
 
-def _refined(strips: _Strips, line: Reals, weights: Reals) -> Reals:
-    """Bend a straight phase to the nearest minimum. The (x,) `weights` show the object."""
-    import scipy.optimize  # It is slow to import, and scans with navigators do not need it.
+    def are_empty(self, ghost: Reals) -> Bools:
+        """Mark the (x, strip) that this phase empties, and where another would put a ghost."""
+        has_ghost = self.own > _EMPTY * self.own.max(axis=1, keepdims=True)
+        return np.asarray(has_ghost & (self.power(ghost) < _EMPTY * self.own))
 
-    basis = polynomial_basis(weights)
-    # In orthonormal directions the search takes few steps. Those that the object leaves open go.
-    _, sizes, directions = np.linalg.svd(basis * np.sqrt(weights)[:, None], full_matrices=False)
-    is_determined = sizes > 1e-2 * sizes[0]
-    basis = basis @ directions[is_determined].T / sizes[is_determined]
-
-    def cost(coefficients: Reals) -> tuple[float, Reals]:
-        ghost = line + basis @ coefficients
-        return float(strips.costs(ghost).sum()), strips.gradient(ghost) @ basis
-
-    best = scipy.optimize.minimize(cost, np.zeros(basis.shape[1]), jac=True, tol=1e-2)
-    return np.asarray(line + basis @ best.x)
+    def refined(self, ghost: Reals) -> Reals:
+        """Fit an (x,) phase again, to all the strips that it shows to be empty."""
+        floor = self.noise + _RINGING * abs(self.own).mean()
+        for _ in range(_REFINEMENTS):
+            weights = (floor / (floor + np.maximum(self.power(ghost), 0))) ** _SELECTIVITY
+            ghost = self.cancelling_phase(self.are_empty(ghost) * weights)
+        return ghost
 
 
-class _Fit(NamedTuple):
-    """A ghost phase, what it gains over the mean cost, and what a free phase at each x would."""
-
-    ghost: Reals
-    gain: float
-    possible_gain: float
+def correction_of(ghost: Reals, reverse: Bools) -> Reals:
+    """Return the (line, x) phase to add against an (x,) ghost phase. Each polarity takes half."""
+    return np.outer(np.where(reverse, 0.5, -0.5), ghost)
 
 
-def _fit(strips: _Strips) -> _Fit:
-    planes = len(strips.own)
-    angles = 2 * np.pi * np.arange(_ANGLES) / _ANGLES
-    costs = np.stack([strips.costs(np.full(planes, angle)) for angle in angles], axis=1)
-    table = costs.sum(axis=2)
-    possible_gains = table.mean(axis=1) - table.min(axis=1)
-    line = _best_line(costs @ (1 - _EDGE_PREFERENCE * np.cos(_strip_angles())))
-    ghost = _refined(strips, line, possible_gains**2 / (possible_gains.max() or 1) + 1e-12)
-    gain = table.mean(axis=1).sum() - strips.costs(ghost).sum()
-    return _Fit(ghost, float(gain), float(possible_gains.sum()))
+def alternates(reverse: Bools) -> bool:
+    """Say whether the polarity changes from each line to the next, as it does in a single shot."""
+    return bool((reverse[1:] != reverse[:-1]).all())
+
+
+def _is_credible(strips: _Strips, ghost: Reals, is_ambiguous: bool) -> bool:
+    """Say whether a phase empties strips along much of x, and in a place that an object would."""
+    signal = strips.signal
+    if signal @ strips.are_empty(ghost).any(axis=1) <= _LEAST_COVERAGE * signal.sum():
+        return False
+    along_y = strips.power(ghost).sum(axis=0)
+    is_dark = along_y < _DARK * along_y.max()
+    if not is_ambiguous:
+        return bool(is_dark[_EDGE])
+    # An object that covers both the edge and the middle is too large to leave a wide gap.
+    return bool(is_dark[_EDGE] or is_dark[0] or 0 < is_dark.mean() < _WIDEST_GAP)
+
+
+def _are_mirrored(samples: Complexes, reverse: Bools, strips: _Strips) -> bool:
+    """Say whether flipping the reversed lines along x would halve what is left at the edge."""
+
+    def left(each: _Strips) -> float:
+        return float((each.power(each.phase_that_empties(_EDGE)) + each.noise)[:, _EDGE].sum())
+
+    planes = len(samples)
+    flipped = samples[(planes // 2 - centred(planes)) % planes]
+    mirrored = _Strips.of(np.where(reverse[:, None], flipped, samples), reverse)
+    return 2 * left(mirrored) + _LEAST_MISFIT * strips.own.sum(axis=0).max() < left(strips)
+
+
+def rough_ghost(samples: Complexes, reverse: Bools) -> Reals:
+    """Return the (x,) phase that darkens the edge most, unchecked. See `estimate_ghost`."""
+    return _Strips.of(samples.astype(complex), reverse).phase_that_empties(_EDGE)
 
 
 def estimate_ghost(samples: Complexes, reverse: Bools) -> GhostEstimate | None:
-    """Estimate the ghost phase, or return None if no smooth phase explains the lines.
+    """Estimate the ghost phase, or return None if no smooth phase leaves empty space.
 
     Args:
         samples: (x, line, coil): at least `LEAST_LINES` neighbouring lines about the centre of
             k-space, in the order of y, after the FFT along the readout.
         reverse: (line,): which lines are reversed. Both polarities must occur.
     """
-    samples = compressed(samples.astype(complex), _VIRTUAL_COILS)
-    samples /= abs(samples).max()
-    strips = _strips(samples, reverse)
-    fit = _fit(strips)
-    if fit.gain <= _LEAST_SHARE_OF_GAIN * fit.possible_gain:
+    samples = samples.astype(complex)
+    strips, is_ambiguous = _Strips.of(samples, reverse), alternates(reverse)
+    if _are_mirrored(samples, reverse, strips):
         return None
-    power = np.einsum("xscc->xs", strips.covariances(fit.ghost)).real
-    alternates = bool((reverse[1:] != reverse[:-1]).all())
-    return GhostEstimate(fit.ghost, power - np.quantile(power, 0.1), alternates)
+    # The ghost of a small object may miss the edge, and an object far off centre may cover it.
+    along_y = strips.signal @ strips.own
+    reached = np.flatnonzero(along_y >= _EMPTY * along_y.max())
+    starts = sorted(reached, key=lambda strip: abs(strip - _EDGE))
+    for start in starts if is_ambiguous else starts[:1]:
+        ghost = strips.refined(strips.phase_that_empties(start))
+        if _is_credible(strips, ghost, is_ambiguous):
+            return GhostEstimate(ghost, strips.power(ghost), is_ambiguous, start != starts[0])
+    return None
 
 
 def _likeness(estimate: GhostEstimate, other: GhostEstimate) -> float:
@@ -205,20 +222,20 @@ def _likeness(estimate: GhostEstimate, other: GhostEstimate) -> float:
 def _needs_shift(group: Sequence[GhostEstimate]) -> tuple[bool, bool]:
     """Say whether slices of one ghost phase are to be shifted, and whether that is in doubt.
 
-    An object that lies in the middle and leaves the edge empty settles it. Otherwise the smaller
-    phase is taken, and is in doubt unless it also brings the object nearer to the middle.
+    An object that covers the middle and leaves the edge empty settles it. Otherwise the smaller
+    phase is taken. That is in doubt, unless it also centres the object and keeps it off the edge.
     """
     if not all(estimate.is_ambiguous for estimate in group):
         return False, False
     along_y = np.sum([estimate.power.sum(axis=0) for estimate in group], axis=0)
-    middle, edge = along_y[0], along_y[_STRIPS // 2]
-    darker, brighter = sorted([middle, edge])
-    if darker < _EMPTY * brighter and brighter > _EMPTY * along_y.max():
-        return bool(edge > middle), False
+    darker, brighter = sorted(along_y[[0, _EDGE]])
+    if darker < _EMPTY / 2 * brighter and brighter > _DARK * along_y.max():
+        return bool(along_y[_EDGE] > along_y[0]), False
     ghost = group[0].ghost
-    is_larger_phase = bool(np.cos(ghost[len(ghost) // 2]) < 0)
-    is_off_centre = bool(along_y @ np.cos(_strip_angles()) < 0)
-    return is_larger_phase, is_larger_phase != is_off_centre
+    is_shifted = bool(np.cos(ghost[len(ghost) // 2]) < 0)
+    along_y = np.roll(along_y, _EDGE * is_shifted)
+    is_centred = along_y @ np.cos(2 * np.pi * np.arange(_STRIPS) / _STRIPS) > 0
+    return is_shifted, not (is_centred and along_y[_EDGE] < _DARK * along_y.max())
 
 
 def settle_shifts(estimates: Sequence[GhostEstimate]) -> list[tuple[Reals, bool]]:
@@ -228,8 +245,8 @@ def settle_shifts(estimates: Sequence[GhostEstimate]) -> list[tuple[Reals, bool]
     part of the object, far from the middle, stays in line with its neighbours.
 
     Returns:
-        For each estimate, its (x,) ghost phase, and whether the choice is in doubt. The phase is
-        within pi of the strongest slice's at the centre of x, so that all have the same sign.
+        For each estimate, its (x,) ghost phase, and whether it is in doubt. Phases that
+        agree do not differ by 2 pi, which would give their images opposite signs.
     """
     waiting = sorted(range(len(estimates)), key=lambda index: -estimates[index].power.sum())
     settled: dict[int, tuple[Reals, bool]] = {}
@@ -244,11 +261,13 @@ def settle_shifts(estimates: Sequence[GhostEstimate]) -> list[tuple[Reals, bool]
             elif likeness < -_SAME_PHASE and estimate.is_ambiguous:
                 group[index] = estimate.shifted()
         is_shifted, is_in_doubt = _needs_shift(list(group.values()))
+        all_are_doubtful = all(estimate.is_doubtful for estimate in group.values())
         centre = len(leader.ghost) // 2
         anchor = wrapped(leader.ghost[centre] + np.pi * is_shifted)
         for index, estimate in group.items():
-            ghost = estimate.ghost + np.pi * is_shifted
-            ghost += anchor + wrapped(ghost[centre] - anchor) - ghost[centre]
-            settled[index] = ghost, is_in_doubt
+            wanted = anchor + wrapped(estimate.ghost[centre] + np.pi * is_shifted - anchor)
+            found = estimates[index].ghost
+            half_turns = round((wanted - found[centre]) / np.pi)
+            settled[index] = found + np.pi * half_turns, is_in_doubt or all_are_doubtful
         waiting = [index for index in waiting if index not in group]
     return [settled[index] for index in range(len(estimates))]

@@ -80,10 +80,10 @@ def _window_rows(lines: Lines, step: int) -> Ints:
     return np.array([row_of[code] for code in whole.flat], int).reshape(whole.shape)
 
 
-def compressed(samples: Complexes, coils: int) -> Complexes:
-    """Return at most so many principal components of (..., coil) samples, the strongest last."""
+def _compressed(samples: Complexes) -> Complexes:
+    """Return the strongest principal components of (..., coil) samples."""
     _, vectors = np.linalg.eigh(outer_product_sum(np.ascontiguousarray(samples)))
-    return samples @ vectors[:, -coils:].conj()
+    return samples @ vectors[:, -_VIRTUAL_COILS:].conj()
 
 
 def _windows(samples: Complexes) -> Complexes:
@@ -168,7 +168,7 @@ def interleave_phases(lines: Lines, step: int, shots: int) -> InterleavePhases |
     rows = _window_rows(lines, step)
     if len(rows) < _LEAST_WINDOWS_A_SHOT * shots:
         return None
-    samples = compressed(centre_samples(lines, rows.ravel()), _VIRTUAL_COILS)
+    samples = _compressed(centre_samples(lines, rows.ravel()))
     samples = samples.reshape(len(samples), *rows.shape, -1)
     if not samples.any():
         return None

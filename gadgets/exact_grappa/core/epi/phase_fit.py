@@ -36,7 +36,7 @@ def _straight_phase(products: Complexes) -> Reals:
     return through_zero + np.angle((products * np.exp(-1j * through_zero)).sum())
 
 
-def polynomial_basis(weights: Reals) -> Reals:
+def _polynomial_basis(weights: Reals) -> Reals:
     """Return (x, power): the powers of x, measured across the object that (x,) `weights` show."""
     x = centred(len(weights))
     offsets = x - np.average(x, weights=weights)
@@ -61,7 +61,7 @@ def smooth_phase(products: Complexes) -> tuple[Reals, float]:
         return np.zeros(len(products)), 0
     line = _straight_phase(products)
     residual = np.angle(products * np.exp(-1j * line))
-    basis, root_weights = polynomial_basis(weights), np.sqrt(weights)
+    basis, root_weights = _polynomial_basis(weights), np.sqrt(weights)
     coefficients, *_ = np.linalg.lstsq(
         basis * root_weights[:, None], residual * root_weights, rcond=_LEAST_SINGULAR_VALUE
     )
