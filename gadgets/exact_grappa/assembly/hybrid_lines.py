@@ -61,7 +61,9 @@ class HybridLines:
         """Transform a piece of raw lines."""
         echo, counters = piece.records[0].echo, counters_of(piece.records)
         samples = piece.runs[0] if len(piece.runs) == 1 else np.concatenate(piece.runs)
-        tracks = straight_tracks(piece.trajectories, echo, is_2d)
+        # Ramp samples are placed by the timing, which the first line's trajectory has confirmed.
+        trajectories = [None] * len(counters) if readout.ramps else piece.trajectories
+        tracks = straight_tracks(trajectories, echo, is_2d)
         lines = Lines(counters, (transform(readout, echo, samples),))
         fingerprints = fingerprints_of(samples, counters)
         return cls(lines, tuple(piece.records), _end_zeros(samples), fingerprints, tracks)

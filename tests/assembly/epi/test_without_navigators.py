@@ -5,6 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.tools.simulate import epi as simulated
+from exact_grappa.tools.simulate.protocol import Multiband
+from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.commands import assert_same_result, call
 from tests.support.epi import NAVIGATOR, PHASE_CORRECTION, Epi, impulse_noise
 from tests.support.online import serving
@@ -94,6 +98,50 @@ def test_partial_fourier_and_low_snr_give_the_image_of_a_scan_without_ghosts(cha
     assert_only_noted(output)
 
 
+def with_trajectory_alone(protocol, k):
+    scan = bare_scan(protocol)
+    scan.edits, scan.trajectory = [], "epi"
+    points = np.c_[np.full(len(k), 3), 7 * k]
+    scan.lines = [
+        changed(a, trajectory=-points if a.flags & REVERSE else points) for a in scan.lines
+    ]
+    return scan
+
+
+@pytest.mark.parametrize("ramp", [0.1, 0.3, 0.5])
+def test_the_ramps_may_come_from_a_stored_trajectory(ramp):
+    protocol = replace(PLAIN, ramps=(ramp, ramp))
+    output = magnitude(with_trajectory_alone(protocol, protocol.k[0]))
+    assert_close(output.image, magnitude(bare_scan(protocol)).image, 1e-3)
+    assert_only_noted(output)
+
+
+def test_a_stored_trajectory_that_is_no_trapezoid_is_refused():
+    with pytest.raises(ExactGrappaError, match="unevenly sampled"):
+        with_trajectory_alone(PLAIN, np.sin(np.linspace(-1.5, 1.5, 48))).run()
+
+
+@pytest.mark.parametrize("is_flagged", [True, False])
+def test_simultaneous_slices_take_the_phase_of_their_references(is_flagged):
+    multiband = Multiband(2, flagged_references=is_flagged)
+    epi = simulated.Epi(ramp=0, drift=0)
+    scan = Simulation(
+        (32, 32, 1),
+        12,
+        "1x1",
+        (24, 1),
+        snr=200,
+        repetitions=2,
+        slices=4,
+        epi=epi,
+        multiband=multiband,
+    )
+    lines = list(scan.acquisitions())
+    navigated, output = (run(scan.header(), each, combine="sos") for each in (lines, bare(lines)))
+    assert distance(output.volumes(1), navigated.volumes(1)) < 0.01
+    assert not noted(output, "have no navigators")
+
+
 def test_shots_that_differ_in_phase_are_aligned_too():
     scan = bare_scan(protocol := replace(PLAIN, shots=2))
     for line in scan.lines[24:]:
@@ -171,7 +219,9 @@ def _mirrored():
     [
         lambda: bare_scan(replace(ACCELERATED, calibration="flash")),
         lambda: bare_scan(replace(PLAIN, signal=0), np.random.default_rng(0)),
-        lambda: bare_scan(showing(PLAIN, np.full(PLAIN.truth.shape, 1000j))),
+        lambda: bare_scan(
+            showing(PLAIN, np.full(PLAIN.truth.shape, 1000j)), np.random.default_rng(0)
+        ),
         _mirrored,
     ],
     ids=["no neighbouring lines", "noise", "no empty space", "stored flipped"],
@@ -184,9 +234,9 @@ def test_the_warning_stays_where_the_lines_show_no_phase(make):
 
 def test_later_repetitions_are_linear_in_their_samples():
     rng = np.random.default_rng(0)
-    first, second = (bare(replace(PLAIN, errors=(n, n, 0, 0)).imaging(rng)) for n in (1, 2))
+    first, second = (bare(replace(ACCELERATED, errors=(n, n, 0, 0)).imaging(rng)) for n in (1, 2))
     both = [changed(a, a.data + b.data) for a, b in zip(first, second, strict=True)]
-    scan = bare_scan(PLAIN, rng)
+    scan = bare_scan(ACCELERATED, rng)
     for repetition, lines in enumerate([first, second, both], 1):
         for line in lines:
             line.idx.repetition = repetition

@@ -1,14 +1,16 @@
-"""The readout of an EPI scan, from the gradient timing in its header.
+"""The readout of an EPI scan, from the gradient timing in its header or its stored trajectory.
 
 The readout gradient is a trapezoid. If samples are taken on its ramps, they are unevenly spaced in
 k-space and must be regridded. The header's timing says so, and the lines must bear it out.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import ismrmrd
 import numpy as np
 
+from exact_grappa.assembly.epi.stored_ramps import trapezoid_timing
 from exact_grappa.assembly.readout.echo import Echo, EchoGroup
 from exact_grappa.assembly.readout.readout import Readout, fft_length
 from exact_grappa.common.diagnostics import Diagnostic, warning
@@ -42,6 +44,34 @@ def states_ramps(encoding: Encoding) -> bool:
     """Say whether the header gives the times of a trapezoid."""
     timing = dict(encoding.timing)
     return timing.get("flatTopTime", 0) > 0 and timing.get("rampUpTime", 0) > 0
+
+
+def _in_time_order(group: EchoGroup, trajectory: Reals) -> Reals:
+    """Return the (sample, column) coordinates of a group's first line, as they were acquired."""
+    return np.asarray(trajectory[0, ::-1] if group.echo.reverse else trajectory[0])
+
+
+def with_stored_ramps(
+    encoding: Encoding, head: ismrmrd.AcquisitionHeader, first: EchoGroup
+) -> Encoding:
+    """Give an encoding that states no ramps the timing that the first line's trajectory shows.
+
+    Args:
+        encoding: The encoding space of the image.
+        head: The header of the first imaging line.
+        first: The group of lines that begins with that line.
+    """
+    if states_ramps(encoding) or first.trajectory is None:
+        return encoding
+    total = head.number_of_samples
+    kept = range(head.discard_pre, total - head.discard_post)
+    times = trapezoid_timing(_in_time_order(first, first.trajectory), total, kept)
+    if times is None:
+        return encoding
+    dwell = dwell_of(head) or 1  # Only the ratios of the times matter.
+    ramp, flat = (dwell * time for time in times)
+    timing = {"rampUpTime": ramp, "flatTopTime": flat, "dwellTime": dwell, "numSamples": total}
+    return replace(encoding, timing=tuple(timing.items()))
 
 
 def _resolution_and_oversampling(encoding: Encoding, samples: int) -> tuple[int, float]:
@@ -139,8 +169,7 @@ def ramp_sampled_readout(
         return None
     _check_against_echo(ramps, first.echo)
     if first.trajectory is not None:
-        in_time_order = first.trajectory[0, ::-1] if first.echo.reverse else first.trajectory[0]
-        _check_against_trajectory(ramps, in_time_order)
+        _check_against_trajectory(ramps, _in_time_order(first, first.trajectory))
     _, factor = _resolution_and_oversampling(encoding, ramps.samples)
     encoded, planes = round(ramps.resolution * factor), encoding.recon.matrix[2]
     length = fft_length(encoded, factor, planes, 1, "x")

@@ -8,6 +8,7 @@ in their samples, so their noise maps are exact, and accelerated ones need no AC
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -135,7 +136,7 @@ def _estimate(volume: VolumeLines) -> GhostEstimate | None:
 def _first_estimate(volumes: Sequence[VolumeLines]) -> GhostEstimate | None:
     """Return the estimate of the first volume that gives one. A fit ahead has stored its own."""
     for volume in volumes:
-        (estimate,) = STORE.get(volume, "ghost phase", lambda v=volume: (_estimate(v),))
+        estimate = STORE.get(volume, "ghost phase", partial(_estimate, volume))
         if estimate:
             return estimate
     return None

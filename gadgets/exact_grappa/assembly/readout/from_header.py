@@ -7,7 +7,12 @@ from dataclasses import replace
 
 import ismrmrd
 
-from exact_grappa.assembly.epi.timing import ramp_sampled_readout, states_ramps, timing_warnings
+from exact_grappa.assembly.epi.timing import (
+    ramp_sampled_readout,
+    states_ramps,
+    timing_warnings,
+    with_stored_ramps,
+)
 from exact_grappa.assembly.readout.echo import Echo, EchoGroup
 from exact_grappa.assembly.readout.readout import Readout, fft_length
 from exact_grappa.assembly.readout.removed_oversampling import (
@@ -80,6 +85,8 @@ def scan_readout(
         first: The group of lines that begins with that line.
     """
     encoding, warnings = header.encodings[0], list[Diagnostic]()
+    if header.is_epi:
+        encoding = with_stored_ramps(encoding, head, first)
     readout = None
     if states_ramps(encoding) and not is_flat_top_after_removal(encoding, head):
         readout = ramp_sampled_readout(encoding, head, first)

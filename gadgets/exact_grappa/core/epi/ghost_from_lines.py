@@ -42,7 +42,7 @@ _RINGING = 0.0005
 """About the share of that power which sharp edges leave in an empty strip, even without noise."""
 _SELECTIVITY = 3
 """An empty strip is weighted by what is left in it, to minus this power. Noise alone would call for
-1, but a dim part of the object biases the phase. With one shaded coil, 3 cut the error sevenfold."""
+1, but dim parts of the object bias the phase. With one shaded coil, 3 cut the error to a fifth."""
 _LEAST_MISFIT = 0.003
 """Lines that leave less than this share of their power at the edge are never taken for mirrored."""
 _DARK = 0.3
@@ -205,7 +205,7 @@ def estimate_ghost(samples: Complexes, reverse: Bools) -> GhostEstimate | None:
     # The ghost of a small object may miss the edge, and an object far off centre may cover it.
     along_y = strips.signal @ strips.own
     reached = np.flatnonzero(along_y >= _EMPTY * along_y.max())
-    starts = sorted(reached, key=lambda strip: abs(strip - _EDGE))
+    starts = sorted(reached.tolist(), key=lambda strip: abs(strip - _EDGE))
     for start in starts if is_ambiguous else starts[:1]:
         ghost = strips.refined(strips.phase_that_empties(start))
         if _is_credible(strips, ghost, is_ambiguous):
