@@ -101,16 +101,16 @@ def test_partial_fourier_and_low_snr_give_the_image_of_a_scan_without_ghosts(cha
 def with_trajectory_alone(protocol, k):
     scan = bare_scan(protocol)
     scan.edits, scan.trajectory = [], "epi"
-    points = np.c_[np.full(len(k), 3), 7 * k]
+    points = 7 * k[:, None]
     scan.lines = [
         changed(a, trajectory=-points if a.flags & REVERSE else points) for a in scan.lines
     ]
     return scan
 
 
-@pytest.mark.parametrize("ramp", [0.1, 0.3, 0.5])
-def test_the_ramps_may_come_from_a_stored_trajectory(ramp):
-    protocol = replace(PLAIN, ramps=(ramp, ramp))
+@pytest.mark.parametrize("ramps", [(), (0.1, 0.1), (0.3, 0.3), (0.5, 0.5)], ids=str)
+def test_the_ramps_may_come_from_a_stored_trajectory(ramps):
+    protocol = replace(PLAIN, ramps=ramps)
     output = magnitude(with_trajectory_alone(protocol, protocol.k[0]))
     assert_close(output.image, magnitude(bare_scan(protocol)).image, 1e-3)
     assert_only_noted(output)

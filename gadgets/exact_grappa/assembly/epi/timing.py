@@ -65,9 +65,11 @@ def with_stored_ramps(
         return encoding
     total = head.number_of_samples
     kept = range(head.discard_pre, total - head.discard_post)
-    times = trapezoid_timing(_in_time_order(first, first.trajectory), total, kept)
-    if times is None:
-        return encoding
+    points = _in_time_order(first, first.trajectory)
+    times = trapezoid_timing(points, total, kept)
+    if times is None:  # The samples are evenly spaced, or else their trajectory is refused later.
+        is_filled_in = np.isfinite(points).all() and (points[-1] != points[0]).any()
+        return replace(encoding, timing=(("rampUpTime", 0),)) if is_filled_in else encoding
     dwell = dwell_of(head) or 1  # Only the ratios of the times matter.
     ramp, flat = (dwell * time for time in times)
     timing = {"rampUpTime": ramp, "flatTopTime": flat, "dwellTime": dwell, "numSamples": total}
