@@ -18,7 +18,7 @@ _USE_REPORT = "Pictures come from `exact-grappa report RESULT.h5 -o PAGE.html`"
 _VIEWER_SUFFIXES = {
     ".nii": _USE_EXPORT,
     ".nii.gz": _USE_EXPORT,
-    ".dcm": _USE_EXPORT,
+    ".dcm": "DICOM files come from `exact-grappa export RESULT.h5 -o FOLDER --format dicom`",
     ".html": _USE_REPORT,
     ".png": _USE_REPORT,
     ".jpg": _USE_REPORT,

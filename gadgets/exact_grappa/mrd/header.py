@@ -38,7 +38,7 @@ _EPI_TIMING_NAMES = (
     "dwellTime",
 )
 """The user parameters of a trajectoryDescription that describe EPI's readout gradient."""
-_LARGEST_NUMBER = 1e12
+LARGEST_NUMBER = 1e12
 """No size, time or counter comes near this, so a larger number is taken for damage."""
 _SMALLEST_FOV_MM = 1e-6
 """A field of view that is no larger than this was never filled in."""
@@ -301,7 +301,7 @@ def _number(parent: Element | None, path: str) -> float | None:
         return None
     with suppress(ValueError):
         value = float(text)
-        if math.isfinite(value) and abs(value) < _LARGEST_NUMBER:
+        if math.isfinite(value) and abs(value) < LARGEST_NUMBER:
             return value
     raise ExactGrappaError(
         f"in {HEADER_LABEL}, {path} is {quoted(text)}, which is not a usable number"

@@ -1,4 +1,4 @@
-"""`exact-grappa export`: write a result as NIfTI files, or as the input of a denoiser.
+"""`exact-grappa export`: write a result as NIfTI or DICOM files, or as the input of a denoiser.
 
 The formats are in `formats/results/`. Each lists its files before any is written, so that an
 existing file is refused before the work begins.
@@ -19,7 +19,7 @@ from exact_grappa.common.diagnostics import note, warning
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
 if TYPE_CHECKING:
-    from exact_grappa.formats.results.nifti import PendingFile
+    from exact_grappa.formats.results.pending_file import PendingFile
     from exact_grappa.formats.results.result_file import StoredResult
 
 
@@ -27,6 +27,7 @@ class Format(str, Enum):
     """The values of `--format`."""
 
     nifti = "nifti"
+    dicom = "dicom"
     complex = "complex"
     nordic = "nordic"
     snraware = "snraware"
@@ -39,25 +40,37 @@ def command(
         Format,
         Option(
             "--format",
-            help="nifti: a file for each series. The others are the input of a denoiser, and need "
-            "a result made with image=complex; complex is NIfTI too, for dwidenoise2 or DIPY.",
+            help="nifti: a file for each series, with a JSON sidecar. dicom: a folder of MR images "
+            "for each series. The others are the input of a denoiser, and need a result made with "
+            "image=complex; complex is NIfTI too, for dwidenoise2 or DIPY.",
         ),
     ] = Format.nifti,
+    no_patient: Annotated[
+        bool,
+        Option(
+            "--no-patient",
+            help="Leave the patient, the study and their UIDs out of DICOM files. The other "
+            "formats never hold them.",
+        ),
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Write NIfTI files in patient coordinates, or the input of a denoiser."""
+    """Write NIfTI or DICOM files in patient coordinates, or the input of a denoiser."""
     from exact_grappa.formats.output import atomic_output, check_outputs
 
     if output.exists() and not output.is_dir():
         raise UsageError(f"{quoted(output, 300)} is a file; give a folder for -o")
     stored = given_result(result)
-    exports = {output / export.name: export for export in _exports(stored, file_format)}
+    pending = _exports(stored, file_format, with_patient=not no_patient)
+    exports = {output / export.name: export for export in pending}
     if not exports:
         raise ExactGrappaError(f"{quoted(result, 300)} holds no images")
     check_outputs(exports, force, [result])
     for fault in stored.known_faults():
         report(fault)
     _report_geometry(exports.values())
+    if file_format is Format.dicom:
+        _report_other_dicom(output, exports)
 
     # No file gets its own name until all are written.
     with ExitStack() as outputs, progress_bars() as bars:
@@ -66,19 +79,38 @@ def command(
                 bars("writing", done, len(exports))
             partial = outputs.enter_context(atomic_output(path, force, [result]))
             export.write(partial)
-    for path in exports:
-        print(path)
+    for name in dict.fromkeys(export.listed_as or export.name for export in exports.values()):
+        print(output / name)
 
 
-def _exports(stored: "StoredResult", file_format: Format) -> Iterable["PendingFile"]:
+def _exports(
+    stored: "StoredResult", file_format: Format, with_patient: bool
+) -> Iterable["PendingFile"]:
     """List the files of a format, without writing them."""
     if file_format is Format.nifti:
         from exact_grappa.formats.results.nifti import nifti_exports
 
-        return nifti_exports(stored)
+        return nifti_exports(stored, report)
+    if file_format is Format.dicom:
+        from exact_grappa.formats.results.dicom.export import dicom_exports
+
+        return dicom_exports(stored, with_patient, report)
     from exact_grappa.formats.results.denoisers import denoiser_exports
 
     return denoiser_exports(stored, file_format.value, report)
+
+
+def _report_other_dicom(output: Path, written: Collection[Path]) -> None:
+    """Warn of the files of an earlier export, which a viewer would read along with these."""
+    others = [path for path in output.glob("*/*.dcm") if path not in written]
+    if others:
+        report(
+            warning(
+                "dicom-files-remain",
+                f"{quoted(output, 300)} holds {len(others)} other DICOM files, which stay as they "
+                "are and may name a patient; export into an empty folder to keep them apart",
+            )
+        )
 
 
 def _report_geometry(exports: Collection["PendingFile"]) -> None:

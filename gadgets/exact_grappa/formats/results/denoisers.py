@@ -15,8 +15,9 @@ from exact_grappa.common.diagnostics import Report, warning
 from exact_grappa.core.arrays import Complexes, Reals, safe_divide
 from exact_grappa.formats.results.image_geometry import partitions_of
 from exact_grappa.formats.results.matlab import write_mat
-from exact_grappa.formats.results.nifti import PendingFile, nifti_export
+from exact_grappa.formats.results.nifti import nifti_export
 from exact_grappa.formats.results.noisy_series import NoisySeries, noisy_series
+from exact_grappa.formats.results.pending_file import PendingFile
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.mrd.images import GFACTOR, NOISE
 
@@ -62,7 +63,7 @@ def _complex_exports(series: NoisySeries, report: Report) -> Iterator[PendingFil
     """Yield NIfTI files of the complex images, and of the noise level in two conventions."""
     noise = _shared_noise_map(series, report)
     stack, suffix = series.stack, series.suffix
-    yield nifti_export(f"image{suffix}", stack, lambda: series.images)
+    yield nifti_export(f"image{suffix}", stack, lambda: series.images, series.timing.step_s)
     yield nifti_export(f"noise{suffix}", stack, lambda: noise)
     # dwidenoise2's noise level is that of the real and the imaginary part together.
     yield nifti_export(f"noise_in{suffix}", stack, lambda: noise * np.float32(np.sqrt(2)))

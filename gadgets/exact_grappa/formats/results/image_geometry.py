@@ -29,8 +29,9 @@ def affine_of(image: ismrmrd.Image) -> tuple[Reals, bool]:
 
     Returns:
         The (4, 4) affine from a voxel's (x, y, z, 1) to the patient's left, posterior and head, in
-        mm; and whether the image has usable directions. If it has none, the affine only gives the
-        voxel sizes, and puts the slices next to each other in the order of their counter.
+        mm from the isocentre; and whether the image has usable directions. If it has none, the
+        affine only gives the voxel sizes, and puts the slices next to each other in the order of
+        their counter.
     """
     if image.channels != 1 or not image.data.size:
         raise ExactGrappaError(

@@ -35,7 +35,7 @@ class VoxelGrid(NamedTuple):
     Attributes:
         shape: Its size, (z, y, x).
         affine: (4, 4), from a voxel's (x, y, z, 1) to the patient's left, posterior and head, in
-            mm, as `Stack.affine` and `affine_of` give it.
+            mm, as `Stack.affine` gives it.
         oriented: False if the scan has no directions. Only the voxel sizes are then known.
     """
 

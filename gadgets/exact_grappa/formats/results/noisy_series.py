@@ -16,7 +16,9 @@ from exact_grappa.core.arrays import Complexes, Reals
 from exact_grappa.formats.results.image_attributes import is_ours
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Stack, named_stacks
+from exact_grappa.formats.results.timing import Timing, timing_of
 from exact_grappa.mrd.images import IMAGE, Series
+from exact_grappa.mrd.scan_details import ScanDetails
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +29,14 @@ class NoisySeries:
         suffix: What ends the names of its files, if the result has several grids: `_part1` and so
             on. Otherwise it is empty.
         stack: The grid, and the counters of each volume.
+        timing: When the volumes were acquired.
         images: (volume, z, y, x).
         maps: The maps that were asked for, each (volume, z, y, x).
     """
 
     suffix: str
     stack: Stack
+    timing: Timing
     images: Complexes
     maps: dict[Series, Reals]
 
@@ -61,13 +65,14 @@ def noisy_series(result: StoredResult, needed: tuple[Series, ...]) -> Iterator[N
                     "lacks; " + _remedy("image=complex --set maps=gfactor,noise")
                 )
         maps = {series: _all_volumes(map_stacks[series][suffix]) for series in needed}
-        yield NoisySeries(suffix, stack, images, maps)
+        yield NoisySeries(suffix, stack, timing_of(stack, ScanDetails(result.xml)), images, maps)
 
 
 def _our_stacks(result: StoredResult, series: Series) -> dict[str, Stack]:
     """Return the stacks of a series by suffix, without the images of other programs."""
     images = result.series.get(series.number, [])
-    return named_stacks([image for image in images if is_ours(image)])
+    ours = [image for image in images if is_ours(image)]
+    return named_stacks(ours, ScanDetails(result.xml).table_offset)
 
 
 def _all_volumes(stack: Stack) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import ismrmrd
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from exact_grappa.core.arrays import Reals
 from exact_grappa.formats.results.image_attributes import unscaled_values
@@ -49,7 +49,7 @@ class Stack:
         volumes: The images of each volume, sorted by the counters. A volume's slices or slabs
             ascend along the slice direction.
         affine: (4, 4), from a voxel's (x, y, z, 1) to the patient's left, posterior and head, in
-            mm.
+            mm. It includes the table's offset.
         oriented: False if the images have no usable directions. `affine` then only gives the voxel
             sizes.
     """
@@ -63,28 +63,54 @@ class Stack:
         """The lowest slice or slab of the first volume. All images have its shape."""
         return _first_volume(self)[0]
 
+    @property
+    def depth(self) -> int:
+        """The size of a volume along z, over all its slices or slabs."""
+        return partitions_of(self.first) * len(_first_volume(self))
+
+    @property
+    def slice_spacing(self) -> float:
+        """The distance between neighbouring voxels along z, in mm. It includes any gap."""
+        return float(np.linalg.norm(_z_step(self.affine)))
+
+    @property
+    def slice_thickness(self) -> float:
+        """The size of a voxel along z, in mm."""
+        affine, _ = affine_of(self.first)
+        return float(np.linalg.norm(_z_step(affine)))
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether the volumes belong to several repetitions."""
+        return len({(counters.repetition, counters.occurrence) for counters in self.volumes}) > 1
+
     def values(self, counters: Counters) -> NDArray[Any]:
         """Return one volume, (z, y, x), with any scaling for a console undone."""
         return np.concatenate([unscaled_values(image) for image in self.volumes[counters]])
 
 
-def stacks(images: list[ismrmrd.Image]) -> list[Stack]:
+def stacks(images: list[ismrmrd.Image], table_offset: ArrayLike = 0) -> list[Stack]:
     """Return a series as one stack, or as several if its slices do not lie on one grid.
 
     Several stacks are sorted by the slice counter, and then the other counters, of their first
     images.
+
+    Args:
+        images: The images of one series.
+        table_offset: The `table_offset` of the scan's `ScanDetails`, in mm. Without it, the affines
+            count from the isocentre.
     """
     compatible: defaultdict[object, list[Stack]] = defaultdict(list)
-    for place in _places(images):
+    for place in _places(images, table_offset):
         voxel_steps = tuple(place.affine[:3, :3].round(_STEP_DECIMALS).flat)
         compatible[tuple(place.volumes), place.first.data.shape, voxel_steps].append(place)
     joined = [stack for places in compatible.values() for stack in _join_neighbours(places)]
     return sorted(joined, key=lambda stack: (stack.first.slice, min(stack.volumes)))
 
 
-def named_stacks(images: list[ismrmrd.Image]) -> dict[str, Stack]:
+def named_stacks(images: list[ismrmrd.Image], table_offset: ArrayLike) -> dict[str, Stack]:
     """Return a series' stacks by their files' suffix: "" if alone, else "_part1" and so on."""
-    parts = stacks(images)
+    parts = stacks(images, table_offset)
     if len(parts) == 1:
         return {"": parts[0]}
     return {f"_part{number}": stack for number, stack in enumerate(parts, start=1)}
@@ -104,12 +130,14 @@ def _z_step(affine: Reals) -> Reals:
     return affine[:3, 2]
 
 
-def _places(images: list[ismrmrd.Image]) -> list[Stack]:
+def _places(images: list[ismrmrd.Image], table_offset: ArrayLike) -> list[Stack]:
     """Return a stack for each place in the patient. Its volumes have one slice or slab each."""
     places: dict[object, Stack] = {}
     occurrences: Counter[object] = Counter()
     for image in images:
         affine, oriented = affine_of(image)
+        if oriented:
+            affine[:3, 3] += np.asarray(table_offset)
         place = (image.slice, image.data.shape, affine.tobytes())
         stated = (image.repetition, image.contrast, image.phase, image.set, image.average)
         counters = Counters(*stated, occurrence=occurrences[place, stated])
@@ -139,7 +167,7 @@ def _join_neighbours(places: list[Stack]) -> list[Stack]:
 
 def _extended(stack: Stack, following: Stack) -> Stack | None:
     """Return a stack with one more slice or slab, or None if that would not lie on its grid."""
-    depth = sum(partitions_of(image) for image in _first_volume(stack))
+    depth = stack.depth
     offset = _origin(following.affine) - _origin(stack.affine)
     z_step = _z_step(stack.affine)
     if partitions_of(stack.first) == 1:

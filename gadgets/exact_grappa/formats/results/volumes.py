@@ -19,6 +19,7 @@ from exact_grappa.formats.results.stacks import Counters, Stack, stacks
 from exact_grappa.mrd.images import IMAGE, NOISE, PREFIX, SERIES, Series
 from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.mrd.response_attribute import recorded_response
+from exact_grappa.mrd.scan_details import ScanDetails
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +122,9 @@ def result_volumes(result: StoredResult) -> list[ResultVolume]:
     Raises:
         ExactGrappaError: This package wrote none of the series, or they differ in their volumes.
     """
+    table_offset = ScanDetails(result.xml).table_offset
     stacks_by_series = {
-        SERIES[number]: stacks(images)
+        SERIES[number]: stacks(images, table_offset)
         for number, images in result.series.items()
         if images and all(is_ours(image) and image.image_series_index == number for image in images)
     }

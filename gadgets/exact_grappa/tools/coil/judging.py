@@ -14,6 +14,7 @@ from exact_grappa.common.threads import Progress
 from exact_grappa.core.arrays import Bools, Reals, safe_divide
 from exact_grappa.core.foreground import MapSummary
 from exact_grappa.formats.results.mask import Mask
+from exact_grappa.mrd.scan_details import ScanDetails
 from exact_grappa.tools.coil.channels import Channels
 from exact_grappa.tools.coil.coil_volume import CoilVolume
 from exact_grappa.tools.coil.outline import find_objects
@@ -51,7 +52,8 @@ def judge_coil(
         raise ExactGrappaError(
             "no object stands out from the noise; scan a phantom, and check the noise measurement"
         )
-    region = find_region(volumes, inside, mask, report)
+    table_offset = ScanDetails(context.header.xml).table_offset
+    region = find_region(volumes, inside, mask, table_offset, report)
     shown = volumes[region.shown_volume]
     channels = Channels.of(chosen, shown.chosen.noise.covariance, context.header.coil_labels)
     _report_channels(channels, report)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from exact_grappa.common.diagnostics import Report, note
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Bools
+from exact_grappa.core.arrays import Bools, Reals
 from exact_grappa.formats.results.mask import Mask, VoxelGrid
 from exact_grappa.formats.results.stacks import Stack, stacks
 from exact_grappa.mrd.images import IMAGE
@@ -39,7 +39,11 @@ class Region:
 
 
 def find_region(
-    volumes: Sequence[CoilVolume], inside: Bools, mask: Mask | None, report: Report
+    volumes: Sequence[CoilVolume],
+    inside: Bools,
+    mask: Mask | None,
+    table_offset: Reals,
+    report: Report,
 ) -> Region:
     """Return the object, or the part of it that a mask marks.
 
@@ -47,11 +51,12 @@ def find_region(
         volumes: The slices or slabs of the scan.
         inside: (volume, z, y, x): the object, on the grid of the images.
         mask: The mask of `--roi`. All its labels count as one region.
+        table_offset: What `export` adds to the images' positions, in mm.
         report: Is told if the mask reaches beyond the object.
     """
     index_of = {volume.template.head.slice: index for index, volume in enumerate(volumes)}
     blank = np.zeros(inside.shape[1:], np.float32)
-    exported = stacks([volume.template.image(IMAGE, blank) for volume in volumes])
+    exported = stacks([volume.template.image(IMAGE, blank) for volume in volumes], table_offset)
     # Slice counters may be interleaved, so these list each stack's volumes by their position.
     members = [
         [index_of[image.slice] for images in stack.volumes.values() for image in images]
