@@ -41,7 +41,9 @@ def exported(result):
     folder = result.with_suffix("")
     done = call("export", result, "-o", folder)
     assert done.returncode == 0, done.stderr
-    return {path.name.removesuffix(".nii.gz"): nibabel.load(path) for path in folder.iterdir()}
+    return {
+        path.name.removesuffix(".nii.gz"): nibabel.load(path) for path in folder.glob("*.nii.gz")
+    }
 
 
 def brightest(values):
