@@ -1,7 +1,7 @@
-"""The gadgets that a chain may name, and the one way in which every host runs a gadget.
+"""This package's gadgets, and the one way in which every host runs them.
 
-A name in a chain is only ever looked up in `GADGETS`. So a chain that a client sends cannot make
-the server import or run anything else.
+A name in a chain that a client sends is only ever looked up in `GADGETS`. So such a chain cannot
+make the server import or run anything else.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +18,7 @@ from exact_grappa.gadgets.console import console, volumes_only
 from exact_grappa.gadgets.gfactor import gfactor
 from exact_grappa.gadgets.reconstruct import reconstruct
 from exact_grappa.gadgets.snr import snr
+from exact_grappa.mrd.images import SERIES
 
 # The kinds of message between gadgets, in the words that errors and the log use for them.
 ACQUISITIONS = "acquisitions"
@@ -66,7 +67,18 @@ def run_gadget(
         context: The scan's surroundings, with this gadget's own settings as `properties`.
     """
     check_properties(name, context.properties)
+    if GADGETS[name].takes == IMAGES:
+        messages = _bypassing_other_series(messages, send)
     with working(parse_settings(context.properties).threads):
         for output in GADGETS[name].run(messages, context):
             send(output)
             del output  # A volume must not stay in memory while the next one is read.
+
+
+def _bypassing_other_series(messages: Iterable[Any], send: Callable[[Any], None]) -> Iterator[Any]:
+    """Send on at once the images that a user's gadget has added in series of its own."""
+    for message in messages:
+        if isinstance(message, ismrmrd.Image) and message.image_series_index not in SERIES:
+            send(message)
+        else:
+            yield message

@@ -2,10 +2,11 @@
 
 Each gadget runs in a thread of its own. Gadgets are joined by pipes, which are bounded queues that
 pass messages by reference. A pipe holds little, so a slow gadget holds back the ones before it, and
-a long scan does not fill memory.
+a long scan does not fill memory. The thread of a user's own gadget passes its messages to another
+process and back; see `hosts/own_gadget/`.
 
-The order of a scan's warnings must not depend on which thread was quicker. So only the first gadget
-adds to the scan's collector as it goes. Each later gadget has a collector of its own, and these are
+The order of a scan's warnings must not depend on which thread was quicker. So only `calibrate`
+adds to the scan's collector as it goes. Each other gadget has a collector of its own, and these are
 merged into the scan's when the gadgets have ended.
 """
 
@@ -22,9 +23,12 @@ from exact_grappa.common.bounded_queue import BoundedQueue
 from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics
 from exact_grappa.common.errors import CancelledError, ExactGrappaError
 from exact_grappa.common.threads import Progress, working
+from exact_grappa.formats.raw.borrowed_noise import with_borrowed_noise
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.hosts.chain import Chain, Step
+from exact_grappa.hosts.own_gadget.process import run_own_gadget
 from exact_grappa.hosts.registry import run_gadget
+from exact_grappa.mrd.block import Block, one_by_one
 
 _PIPE_BYTES = 2**25
 """The most that a pipe holds, unless one message alone is larger. More room would let a gadget run
@@ -65,28 +69,35 @@ def run_chain(
         progress: Is told how far each long computation has come.
         cancelled: Setting this event stops the run. It is also set when the run fails.
     """
+    prescan = context.noise
+    if prescan and next(chain.steps()).own:
+        # The maps are valid only if a user's gadget changes the noise as it changes the data.
+        header, messages = with_borrowed_noise(
+            context.header, one_by_one(messages), lambda _coils: prescan
+        )
+        context = replace(context, header=header, noise=None)
     stop = cancelled or threading.Event()
     stations, results = _connect(chain, messages, stop)
     failures: list[BaseException] = []
 
-    def run_station(station: _Station, collector: ScanDiagnostics) -> None:
+    calibrate_index = [station.step.gadget for station in stations].index("calibrate")
+    other_collectors = [ScanDiagnostics() for _ in stations[1:]]
+    collectors = other_collectors.copy()
+    collectors.insert(calibrate_index, context.diagnostics)
+
+    def run_station(index: int) -> None:
+        station, collector = stations[index], collectors[index]
         gadget_context = replace(context, properties=station.step.properties, diagnostics=collector)
         try:
             with working(progress=progress, cancelled=stop):
-                _run_gadget_into_pipes(station, gadget_context)
+                _run_gadget_into_pipes(station, gadget_context, index > calibrate_index, stop)
         except BaseException as error:  # The caller's thread raises it.
             failures.append(error)
             stop.set()
 
-    collectors = [context.diagnostics, *(ScanDiagnostics() for _ in stations[1:])]
     threads = [
-        threading.Thread(
-            target=run_station,
-            args=(station, collector),
-            name=station.step.gadget,
-            daemon=True,
-        )
-        for station, collector in zip(stations, collectors, strict=True)
+        threading.Thread(target=run_station, args=[index], name=station.step.gadget, daemon=True)
+        for index, station in enumerate(stations)
     ]
     try:
         for thread in threads:
@@ -99,7 +110,7 @@ def run_chain(
         was_stopped_by_a_gadget = isinstance(error, CancelledError) and bool(failures)
         stop.set()
         _join(threads)
-        for diagnostic in _in_fixed_order(collectors[1:]):
+        for diagnostic in _in_fixed_order(other_collectors):
             with suppress(ExactGrappaError, OSError):  # A lost client must not hide the failure.
                 context.diagnostics.add(diagnostic)
         if was_stopped_by_a_gadget:
@@ -107,7 +118,7 @@ def run_chain(
         raise
     else:
         _join(threads)
-        context.diagnostics.extend(_in_fixed_order(collectors[1:]))
+        context.diagnostics.extend(_in_fixed_order(other_collectors))
     finally:
         failures.clear()  # Their tracebacks hold the scan's buffers.
 
@@ -159,24 +170,30 @@ def _until_cancelled(messages: Iterable[object], cancelled: threading.Event) -> 
         yield message
 
 
-def _run_gadget_into_pipes(station: _Station, context: Context) -> None:
+def _run_gadget_into_pipes(
+    station: _Station, context: Context, is_after_calibrate: bool, cancelled: threading.Event
+) -> None:
     def fan_out(message: object) -> None:
         for pipe in station.outputs:
             _put(pipe, message)
 
-    run_gadget(station.step.gadget, station.inputs, fan_out, context)
+    step, inputs = station.step, station.inputs
+    if step.own:
+        run_own_gadget(step.own, context.header.xml, inputs, fan_out, is_after_calibrate, cancelled)
+    else:
+        run_gadget(step.gadget, inputs, fan_out, context)
     for pipe in station.outputs:
         pipe.close()
 
 
 def _put(pipe: BoundedQueue[object], message: object) -> None:
-    """Put a calibrated volume or an image into a pipe, once there is room.
+    """Put a message into a pipe, once there is room.
 
     A pipe takes the volumes of one repetition, so that the next repetition can be read meanwhile.
     """
     if isinstance(message, CalibratedVolume):
         pipe.put(message, _MESSAGE_BYTES + message.nbytes, group=message.template.head.repetition)
-    elif isinstance(message, ismrmrd.Image):
+    elif isinstance(message, ismrmrd.Image | Block):
         pipe.put(message, _MESSAGE_BYTES + message.data.nbytes)
     else:
         pipe.put(message, _MESSAGE_BYTES)

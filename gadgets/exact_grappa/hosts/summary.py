@@ -86,6 +86,8 @@ class Summarizer:
             series: np.concatenate([samples[index] for index in indices])
             for series, samples in self._samples.items()
         }
+        if len({values.size for values in joined.values()}) > 1:
+            return None  # A user's gadget has given the series different shapes.
         coils = summed_coils(self._attributes[indices[0]])
         inside = inside_object(joined[IMAGE.number], joined.get(NOISE.number), coils)
         g = joined[GFACTOR.number]
