@@ -18,12 +18,15 @@ from exact_grappa.gadgets.console import console, volumes_only
 from exact_grappa.gadgets.gfactor import gfactor
 from exact_grappa.gadgets.reconstruct import reconstruct
 from exact_grappa.gadgets.snr import snr
-from exact_grappa.mrd.images import SERIES
+from exact_grappa.mrd.images import PREFIX, SERIES
 
 # The kinds of message between gadgets, in the words that errors and the log use for them.
 ACQUISITIONS = "acquisitions"
 CALIBRATED = "calibrated volumes"
 IMAGES = "images"
+
+_CARRIER_MARK = PREFIX + "Carrier"
+"""The attribute of the images in which calibrated volumes travel; see `gadgetron/carrier.py`."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,13 @@ def run_gadget(
 
 
 def _bypassing_other_series(messages: Iterable[Any], send: Callable[[Any], None]) -> Iterator[Any]:
-    """Send on at once the images that a user's gadget has added in series of its own."""
+    """Send on at once the images that a user's gadget has added in series of its own.
+
+    The output of `calibrate` is left for the gadget to refuse, since its chain is then wrong.
+    """
     for message in messages:
-        if isinstance(message, ismrmrd.Image) and message.image_series_index not in SERIES:
+        is_image = isinstance(message, ismrmrd.Image) and _CARRIER_MARK not in message.meta
+        if is_image and message.image_series_index not in SERIES:
             send(message)
         else:
             yield message

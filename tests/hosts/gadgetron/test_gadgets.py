@@ -208,13 +208,21 @@ def test_recorded_acquisitions(addresses, name):
         ("e1_to_external_recondata", "calibrate", "read only acquisitions"),
         ("c1_to_external_acquisitions", "gfactor", "takes the output of calibrate"),
         ("f2_to_branch_external_carrier", "reconstruct", "takes the output of calibrate"),
-        ("f2_to_branch_external_carrier", "snr", "float volumes"),
     ],
 )
 def test_recorded_input_of_a_wrong_chain_is_named(addresses, name, gadget, cause):
     with calling(addresses[gadget], recorded(name)) as (_, peer):
         (error,) = until_close(peer)
     assert error.kind == wire.ERROR and cause in error.text
+
+
+def test_the_output_of_calibrate_is_not_taken_for_a_users_series(addresses):
+    opening = configuration(), simulated().header
+    with calling(addresses["calibrate"], *opening, *simulated().lines, CLOSE) as (_, peer):
+        carriers = list(until_close(peer))
+    with calling(addresses["snr"], *opening, *carriers, CLOSE) as (_, peer):
+        (error,) = until_close(peer)
+    assert error.kind == wire.ERROR and "float volumes" in error.text
 
 
 def test_a_cancelled_scan_is_not_blamed_on_the_chain(caplog):

@@ -106,7 +106,8 @@ def _load(folder: str, module_name: str, target_name: str) -> Callable[[Connecti
         ) from error
     target = getattr(module, target_name, None)
     if inspect.isclass(target):
-        return lambda connection: target().handle(connection)
+        instance: Any = target()
+        return instance.handle
     if not callable(target):
         raise _GadgetError("was not found: its module has no function or class of that name")
     return target
