@@ -55,8 +55,9 @@ nav:
       - Judge a coil: how-to/coil.md
       - Run online: how-to/online.md
       - Run in Gadgetron: how-to/gadgetron.md
+      - Run your own gadget: how-to/own-gadget.md
       - Run in Docker: how-to/docker.md
-      - Upgrade from 1.0.0: how-to/upgrading.md
+      - Upgrade: how-to/upgrading.md
   - Reference:
       - File formats: reference/formats.md
       - Scans: reference/scans.md

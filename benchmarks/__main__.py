@@ -16,7 +16,7 @@ from . import online, peers
 from .processes import Usage, isolated, run_command, seconds_under_the_gil
 from .release import release_environment
 from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
-from .stages import floor, result_error, stages
+from .stages import floor, response_costs, result_error, stages
 from .workloads import FMRI, WORKLOADS
 
 SECTIONS = (
@@ -29,6 +29,7 @@ SECTIONS = (
     "online",
     "scaling",
     "extremes",
+    "response",
     "coil",
     "peers",
 )
@@ -198,6 +199,15 @@ class Run:
             ("random R = 4", protocol(size, "random:4")),
         ):
             self.target(f"replay, {size}, {name}: GB", self.replayed(scan).peak_bytes / 1e9, 6)
+
+    def response(self) -> None:
+        """Say what the response costs: its recorded mean, and its whole map."""
+        for name, workload in WORKLOADS.items():
+            whole = _replay(isolated(scan_file, workload)).cpu_seconds
+            mean, gfactor, response = isolated(response_costs, workload)
+            print(f"{name}: of {whole:.1f} s of CPU time, the mean takes {mean:.3f} s")
+            self.target(f"{name}: the mean response, % of replay", 100 * mean / whole, 3)
+            self.target(f"{name}: the response map, times g", response / gfactor, 1)
 
     def coil(self) -> None:
         """Judge a coil by one fully sampled slice, with the default patterns."""

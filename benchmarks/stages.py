@@ -3,6 +3,8 @@
 import math
 import resource
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.reconstruction import reconstruct_image
 from exact_grappa.core.propagation.linear import NoiseMaps, Propagator
 from exact_grappa.core.propagation.maps import exact_maps
+from exact_grappa.core.propagation.mean_response import mean_response
 from exact_grappa.formats.raw.scan_file import open_scan
 from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.mrd.images import IMAGE
@@ -48,6 +51,25 @@ def calibrated(scan: Simulation) -> tuple[float, float, FittedVolume]:
         reading, chosen = timed(lambda: next(path.chosen_volumes(raw.blocks)))
         fitting, volume = timed(lambda: path.fit(chosen))
     return reading, fitting, volume
+
+
+def response_costs(scan: Simulation) -> tuple[float, float, float]:
+    """Return the CPU seconds of the recorded mean response, of g, and of the response map.
+
+    Each is summed over the scan's slices, since later repetitions reuse them.
+    """
+    totals = np.zeros(3)
+    with open_scan(scan_file(scan)) as raw, working(threads=1):
+        for volume in islice(ScanPath(Context(raw.header)).fitted_volumes(raw.blocks), scan.slices):
+            model = volume.fit.model
+            tasks = [
+                partial(mean_response, model, volume.lines),
+                partial(exact_maps, model),
+                partial(exact_maps, model, with_response=True),
+            ]
+            totals += [timed(task, at_least=2 / scan.slices)[0] for task in tasks]
+    mean, gfactor, both = totals
+    return mean, gfactor, both - gfactor
 
 
 def _rounding(model: Model, maps: NoiseMaps) -> float:
