@@ -79,12 +79,19 @@ class Result:
         return f"<Result {shape}: {', '.join(arrays)}; warnings: {len(self.warnings)}>"
 
 
-def replay(source: str | Path, *, noise: str | Path | None = None, **settings: object) -> Result:
+def replay(
+    source: str | Path,
+    *,
+    noise: str | Path | None = None,
+    sequence: str | Path | None = None,
+    **settings: object,
+) -> Result:
     """Reconstruct a raw scan, as the command `replay` does.
 
     Args:
         source: An ISMRMRD file or stream, a Siemens `.dat`, a fastMRI `.h5` or a BART `.cfl`.
         noise: A file with a separate noise measurement.
+        sequence: The `.seq` file of a Pulseq scan. One of the same name beside a `.dat` is found.
         **settings: Any setting, such as `undersample="2x2"`, `kernel=(5, 5)` or `image="complex"`.
 
     Returns:
@@ -100,7 +107,7 @@ def replay(source: str | Path, *, noise: str | Path | None = None, **settings: o
 
     with python_wording() as warnings:
         chain = read_chain(packaged_chains()[DEFAULT_CHAIN]).with_settings(properties_of(settings))
-        with open_with_context(source, noise, warnings) as (messages, context):
+        with open_with_context(source, noise, sequence, warnings) as (messages, context):
             run_chain(chain, messages, collect, context)
         return _result(series, warnings)
 

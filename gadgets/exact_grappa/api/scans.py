@@ -39,13 +39,14 @@ def _path(value: object, name: str) -> Path:
 
 @contextmanager
 def open_with_context(
-    source: object, noise: object, warnings: list[Diagnostic]
+    source: object, noise: object, sequence: object, warnings: list[Diagnostic]
 ) -> Iterator[tuple[Iterable[object], Context]]:
     """Open a raw scan, and give its messages and its context.
 
     Args:
         source: What the caller gave as the path of the scan.
         noise: What the caller gave as the path of a separate noise measurement, or None.
+        sequence: What the caller gave as the path of a Pulseq sequence, or None.
         warnings: The scan's warnings are added to this list. Its notes go to the log.
     """
 
@@ -56,12 +57,17 @@ def open_with_context(
             logging.getLogger("exact_grappa").log(diagnostic.level, "%s", diagnostic)
 
     prescan = None if noise is None else read_noise(_path(noise, "noise"))
-    with open_scan(_path(source, "the scan")) as scan:
+    sequence_path = None if sequence is None else _path(sequence, "sequence")
+    with open_scan(_path(source, "the scan"), sequence=sequence_path) as scan:
         yield scan.blocks, Context(scan.header, diagnostics=ScanDiagnostics(report), noise=prescan)
 
 
 def read_scan(
-    path: str | Path, *, noise: str | Path | None = None, **settings: object
+    path: str | Path,
+    *,
+    noise: str | Path | None = None,
+    sequence: str | Path | None = None,
+    **settings: object,
 ) -> list[ScanVolume]:
     """Read a raw scan into the arrays that `fit` takes.
 
@@ -71,6 +77,7 @@ def read_scan(
     Args:
         path: Any file that `replay` reads.
         noise: A file with a separate noise measurement.
+        sequence: The `.seq` file of a Pulseq scan. One of the same name beside a `.dat` is found.
         **settings: Those that act before the fit: `undersample`, `acs`, `support`, `multiband`,
             `fov_shift`, `noise_source`, `wait_for_close` and `threads`.
 
@@ -88,6 +95,9 @@ def read_scan(
         if idle:
             valid = ", ".join(_SETTINGS_BEFORE_THE_FIT)
             raise UsageError(f"{idle[0]} has no effect on read_scan; valid: {valid}")
-        with open_with_context(path, noise, warnings) as (messages, context), working(threads):
+        with (
+            open_with_context(path, noise, sequence, warnings) as (messages, context),
+            working(threads),
+        ):
             volumes = ScanPath(replace(context, properties=properties)).chosen_volumes(messages)
             return [ScanVolume(chosen, context.diagnostics.add) for chosen in volumes]

@@ -17,6 +17,7 @@ from exact_grappa.common.errors import ExactGrappaError
 _REWORDINGS = {
     r"add --force": "pass force=True",
     r"with --noise": "as noise=",
+    r"with --seq\b": "as sequence=",
     r"^--noise:": "noise:",
     r"run `exact-grappa replay` first": "call replay",
     r"(use|name its axes to) exact-grappa convert.*": "load the array and call fit",

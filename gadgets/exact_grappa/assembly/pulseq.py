@@ -4,6 +4,8 @@ Labels are the commands of a .seq file that set a line's counters and flags. Wit
 interpreter counts the readouts in the ky counter, and states no centre of k-space. Such a scan
 looks like an ordinary one, whatever its trajectory was. Its image is right only if the sequence
 happened to step through the protocol's matrix, one line after the other.
+
+A scan that was read with its sequence, by formats/raw/pulseq/, states its centre and passes.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,12 +22,9 @@ from exact_grappa.mrd.header import ScanHeader
 
 _NO_LABELS = (
     "the lines of this Pulseq scan carry no labels: they are only counted, and their places in "
-    "k-space are only in the sequence's .seq file, which is not read"
+    "k-space are only in the sequence's .seq file"
 )
-_REMEDY = (
-    "set labels such as LIN in the sequence and its matrix in the protocol, or sort the readouts "
-    "into an array yourself and give that to exact-grappa convert with --axes"
-)
+_REMEDY = "name that file with --seq, or, for a server, first write the scan with `convert --seq`"
 _LABELLED_COUNTERS = (
     "kspace_encode_step_2",
     "slice",
@@ -112,7 +111,8 @@ class PulseqWatch:
         if self._looks_like_plain_image():
             text = (
                 f"{_NO_LABELS}. They fill the protocol's matrix and peak at its centre, so they "
-                "are taken in the order of ky; the field of view and directions are the protocol's"
+                "are taken in the order of ky; the field of view and directions are the "
+                "protocol's. To take them from the sequence, name its file with --seq"
             )
             return note("pulseq-in-order", text)
         text = (

@@ -31,6 +31,10 @@ Assignments = Annotated[
 NoiseFile = Annotated[
     Path | None, typer.Option("--noise", metavar="SCAN", help="A separate noise measurement.")
 ]
+SequenceFile = Annotated[
+    Path | None,
+    typer.Option("--seq", metavar="FILE.seq", help="The sequence of a Pulseq scan."),
+]
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, str]:

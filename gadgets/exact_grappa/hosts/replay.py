@@ -64,6 +64,7 @@ def replay_file(
     report: Report,
     *,
     noise: Prescan | None = None,
+    sequence: Path | None = None,
     force: bool = False,
     protected: Iterable[Path] = (),
     progress: Progress | None = None,
@@ -76,6 +77,7 @@ def replay_file(
         chain: The gadgets, with their settings.
         report: Is told each warning and note once. The result file stores the same warnings.
         noise: A separate noise measurement.
+        sequence: The .seq file of a Pulseq scan.
         force: Whether an existing `output` may be replaced.
         protected: Further inputs, such as the chain's file, that `output` must never replace.
         progress: Is told how far the reading and each long computation have come.
@@ -86,8 +88,8 @@ def replay_file(
     summarizer = Summarizer()
     diagnostics = ScanDiagnostics(report)
     with (
-        open_scan(source) as scan,
-        atomic_output(output, force, [source, *protected]) as partial,
+        open_scan(source, sequence=sequence) as scan,
+        atomic_output(output, force, [source, sequence, *protected]) as partial,
         result_writer(partial, scan.header.xml, diagnostics) as append,
     ):
 

@@ -9,7 +9,14 @@ from typing import Annotated
 
 from typer import Option
 
-from exact_grappa.cli.options import Assignments, Force, NoiseFile, RawScan, parse_assignments
+from exact_grappa.cli.options import (
+    Assignments,
+    Force,
+    NoiseFile,
+    RawScan,
+    SequenceFile,
+    parse_assignments,
+)
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import UsageError, quoted
@@ -32,6 +39,7 @@ def command(
         ),
     ] = "2,3,4,2x2,3x2,3x3",
     noise: NoiseFile = None,
+    sequence: SequenceFile = None,
     roi: Annotated[
         Path | None,
         Option(metavar="MASK", help="A NIfTI mask on the grid of export: the figures' voxels."),
@@ -61,13 +69,13 @@ def command(
     check_settings(settings)
     if output.exists() and not output.is_dir():
         raise UsageError(f"{quoted(output, 300)} is a file; give a folder for -o")
-    paths, inputs = [output / name for name in _FILES], [scan, noise, roi]
+    paths, inputs = [output / name for name in _FILES], [scan, sequence, noise, roi]
     check_outputs(paths, force, inputs)
     mask = read_mask(roi) if roi else None
 
     diagnostics = ScanDiagnostics(report)
     with progress_bars() as bars, working(settings.threads):
-        with open_scan(scan) as opened:
+        with open_scan(scan, sequence=sequence) as opened:
             prescan = read_noise(noise) if noise else None
             context = Context(opened.header, properties, diagnostics, prescan)
             volumes = first_volumes(with_progress(opened, bars, blocks=True), context)

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from exact_grappa.cli.files import check_suffix
-from exact_grappa.cli.options import Force
+from exact_grappa.cli.options import Force, SequenceFile
 from exact_grappa.cli.terminal import progress_bars, report
 
 _MESSAGES_PER_UPDATE = 256
@@ -52,6 +52,7 @@ def command(
             help="An array of separate calibration lines, with the axes of the k-space.",
         ),
     ] = None,
+    sequence: SequenceFile = None,
     force: Force = False,
 ) -> None:
     """Write any raw file or k-space array as an ISMRMRD scan."""
@@ -65,8 +66,8 @@ def command(
     check_suffix(output, ".h5")
     data_lines = noise_lines = coils = 0
     with (
-        atomic_output(output, force, [source, noise, acs]) as partial,
-        open_converted(source, axes, variable, noise, acs) as scan,
+        atomic_output(output, force, [source, sequence, noise, acs]) as partial,
+        open_converted(source, axes, variable, noise, acs, sequence) as scan,
         scan_writer(partial, scan.header.xml) as append,
         progress_bars() as bars,
     ):

@@ -8,7 +8,14 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from exact_grappa.cli.options import Assignments, ChainName, NoiseFile, RawScan, chosen_chain
+from exact_grappa.cli.options import (
+    Assignments,
+    ChainName,
+    NoiseFile,
+    RawScan,
+    SequenceFile,
+    chosen_chain,
+)
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import Diagnostic
 
@@ -19,6 +26,7 @@ def command(
     chain: ChainName = "exact_grappa",
     assignments: Assignments = None,
     noise: NoiseFile = None,
+    sequence: SequenceFile = None,
 ) -> None:
     """Say what a scan holds, and what would stop its reconstruction."""
     from exact_grappa.hosts.replay import read_noise
@@ -28,7 +36,7 @@ def command(
     properties = chosen_chain(chain, assignments).properties()
     with progress_bars() as bars:
         prescan = read_noise(noise) if noise else None
-        inspection = inspect_scan(scan, properties, prescan, bars)
+        inspection = inspect_scan(scan, properties, prescan, bars, sequence)
     print(as_json(inspection) if json else as_table(inspection), flush=True)
     for problem in inspection.problems:
         report(Diagnostic("failure", problem, logging.ERROR))

@@ -16,6 +16,7 @@ from exact_grappa.cli.options import (
     Force,
     NoiseFile,
     RawScan,
+    SequenceFile,
     output_named_once,
     parse_assignments,
     parse_calibration,
@@ -42,6 +43,7 @@ def command(
     ] = None,
     assignments: Assignments = None,
     noise: NoiseFile = None,
+    sequence: SequenceFile = None,
     sort: Annotated[
         Order, Option(help="The tables' order. The recommendation always goes by cost.")
     ] = Order.COST,
@@ -86,12 +88,16 @@ def command(
         # The outputs are claimed first, so that an existing file is refused before the search.
         json_partial = picture_partial = None
         if json_file:
-            json_partial = outputs.enter_context(atomic_output(json_file, force, [scan, noise]))
+            json_partial = outputs.enter_context(
+                atomic_output(json_file, force, [scan, sequence, noise])
+            )
         if picture:
-            picture_partial = outputs.enter_context(atomic_output(picture, force, [scan, noise]))
+            picture_partial = outputs.enter_context(
+                atomic_output(picture, force, [scan, sequence, noise])
+            )
 
         with progress_bars() as bars, working(threads):
-            with open_scan(scan) as opened:
+            with open_scan(scan, sequence=sequence) as opened:
                 prescan = read_noise(noise) if noise else None
                 context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
                 survey = survey_scan(with_progress(opened, bars), context, acs_size)

@@ -22,6 +22,7 @@ from exact_grappa.cli.options import (
     ChainName,
     Force,
     NoiseFile,
+    SequenceFile,
     chosen_chain,
 )
 from exact_grappa.cli.terminal import progress_bars, report
@@ -47,6 +48,7 @@ def command(
     chain: ChainName = "exact_grappa",
     assignments: Assignments = None,
     noise: NoiseFile = None,
+    sequence: SequenceFile = None,
     force: Force = False,
     resume: Annotated[
         bool, Option("--resume", help="Skip the scans whose output is finished.")
@@ -71,8 +73,7 @@ def command(
     loaded_chain = chosen_chain(chain, assignments)
     target = Path(output)
     protected = [Path(chain)]  # Like the scans, these inputs must never be replaced by an output.
-    if noise:
-        protected.append(noise)
+    protected += [path for path in (noise, sequence) if path]
     # A shell pattern that happens to match one file must behave as it does for two.
     names_a_folder = output.endswith(("/", os.sep)) or target.is_dir()
     writes_a_folder = names_a_folder or len(inputs) > 1
@@ -82,6 +83,8 @@ def command(
     if writes_a_folder or resume or scheduler is not None:
         from exact_grappa.hosts.batch.jobs import name_outputs, still_to_do
 
+        if sequence:
+            raise UsageError("in a batch, put each .seq beside its .dat, under the same name")
         outputs = name_outputs(inputs, target) if writes_a_folder else {inputs[0]: target}
         unfinished = still_to_do(outputs, protected, force, resume)
         failures = _replay_batch(unfinished, loaded_chain, noise, force, _workers(jobs, scheduler))
@@ -96,6 +99,7 @@ def command(
                 loaded_chain,
                 report,
                 noise=read_noise(noise) if noise else None,
+                sequence=sequence,
                 force=force,
                 protected=protected,
                 progress=bars,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from exact_grappa.cli.files import check_suffix
-from exact_grappa.cli.options import Assignments, Force, RawScan, parse_assignments
+from exact_grappa.cli.options import Assignments, Force, RawScan, SequenceFile, parse_assignments
 from exact_grappa.cli.serving import DEFAULT_PORT, LOOPBACK, checked_positive
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
@@ -35,6 +35,7 @@ def command(
     timeout: Annotated[
         float, Option(metavar="SECONDS", help="Give up when nothing has moved for this long.")
     ] = Limits.idle_seconds,
+    sequence: SequenceFile = None,
     force: Force = False,
 ) -> None:
     """Play the scanner: stream a scan, and write what comes back."""
@@ -47,8 +48,8 @@ def command(
     check_suffix(output, ".h5")
     diagnostics = ScanDiagnostics(report)
     with (
-        open_scan(source) as scan,
-        atomic_output(output, force, [source, Path(chain)]) as partial,
+        open_scan(source, sequence=sequence) as scan,
+        atomic_output(output, force, [source, sequence, Path(chain)]) as partial,
         result_writer(partial, scan.header.xml, diagnostics) as append,
         progress_bars() as bars,
     ):

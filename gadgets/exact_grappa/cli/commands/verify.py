@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from exact_grappa.cli.options import Assignments, ChainName, NoiseFile, RawScan, chosen_chain
+from exact_grappa.cli.options import (
+    Assignments,
+    ChainName,
+    NoiseFile,
+    RawScan,
+    SequenceFile,
+    chosen_chain,
+)
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError
@@ -55,6 +62,7 @@ def command(
     chain: ChainName = "exact_grappa",
     assignments: Assignments = None,
     noise: NoiseFile = None,
+    sequence: SequenceFile = None,
 ) -> None:
     """Check the exact maps against replicas of a scan. Exits 1 if they disagree."""
     from exact_grappa.calibration.context import Context
@@ -74,7 +82,7 @@ def command(
 
     repetition_check = replica_agreement = added_noise = None
     with progress_bars() as bars, working(parse_settings(properties).threads, bars):
-        with open_scan(scan) as opened:
+        with open_scan(scan, sequence=sequence) as opened:
             context = Context(opened.header, properties, ScanDiagnostics(report), prescan)
             watch = series.watch if series else None
             examined, volume_count = find_volume(

@@ -51,6 +51,7 @@ def open_converted(
     variable: str | None = None,
     noise: Path | None = None,
     acs: Path | None = None,
+    sequence: Path | None = None,
 ) -> Iterator[Scan]:
     """Open any input, as the scan that its ISMRMRD file will hold.
 
@@ -60,9 +61,10 @@ def open_converted(
         variable: The name of the k-space, in a file of several arrays.
         noise: A noise measurement in any format, which replaces the scan's own noise lines.
         acs: A .cfl or a bare array of calibration lines, for k-space that is an array too.
+        sequence: The .seq file of a Pulseq scan.
     """
     axis_names = () if axes is None else parse_axes(axes)
-    with _open_scan_or_array(path, axis_names, variable, acs) as scan:
+    with _open_scan_or_array(path, axis_names, variable, acs, sequence) as scan:
         if noise is not None:
             scan = _with_noise(scan, noise, axis_names)
         if scan.header.noise_ids != parse_header(scan.header.xml).noise_ids:
@@ -74,13 +76,19 @@ def open_converted(
 
 @contextmanager
 def _open_scan_or_array(
-    path: Path, axes: tuple[str, ...], name: str | None, acs_path: Path | None
+    path: Path,
+    axes: tuple[str, ...],
+    name: str | None,
+    acs_path: Path | None,
+    sequence: Path | None,
 ) -> Iterator[Scan]:
     variables = variables_in(path)
     if variables is None:
-        with _open_scan_with_acs(path, axes, name, acs_path) as scan:
+        with _open_scan_with_acs(path, axes, name, acs_path, sequence) as scan:
             yield scan
         return
+    if sequence is not None:
+        raise UsageError(f"--seq is for a raw scan, and {quoted(path, 300)} holds bare arrays")
     kspace = choose_variable(path, variables, name, rank=len(axes))
     if not axes:
         raise _axes_needed(path, kspace.shape)
@@ -90,11 +98,15 @@ def _open_scan_or_array(
 
 @contextmanager
 def _open_scan_with_acs(
-    path: Path, axes: tuple[str, ...], name: str | None, acs_path: Path | None
+    path: Path,
+    axes: tuple[str, ...],
+    name: str | None,
+    acs_path: Path | None,
+    sequence: Path | None,
 ) -> Iterator[Scan]:
     """Open a file that states its own axes. `axes` can then only be those of a bare ACS."""
     acs = None if acs_path is None else _open_acs(acs_path, axes)
-    with open_scan(path, acs=acs) as scan:
+    with open_scan(path, acs=acs, sequence=sequence) as scan:
         axes_are_used = acs_path is not None and not is_cfl(acs_path)
         if (axes and not axes_are_used) or name is not None:
             raise UsageError(

@@ -8,6 +8,8 @@ The format is told from the file's content, and only BART's from its name:
     BART .cfl       arrays/cfl.py
     Siemens .dat    siemens/scan.py
 
+A Pulseq scan in any of these gets the places of its lines from its sequence, in pulseq/scan.py.
+
 Any other file is refused, by the name of its format if foreign.py knows it. NumPy and MATLAB
 arrays do not state their axes, so only conversion.py opens them.
 """
@@ -28,6 +30,7 @@ from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.foreign import is_siemens_dat, members_of, refuse_foreign
 from exact_grappa.formats.raw.ismrmrd.scan import read_hdf5, reading_hdf5
 from exact_grappa.formats.raw.ismrmrd.stream import read_stream
+from exact_grappa.mrd.siemens_header import SiemensHeader
 
 STANDARD_INPUT = Path("-")
 """The path that stands for standard input."""
@@ -38,7 +41,9 @@ _UNKNOWN_PIPE = "is not a whole ISMRMRD stream; an HDF5 file must be given by it
 
 
 @contextmanager
-def open_scan(path: Path, as_noise: bool = False, acs: StoredArray | None = None) -> Iterator[Scan]:
+def open_scan(
+    path: Path, as_noise: bool = False, acs: StoredArray | None = None, sequence: Path | None = None
+) -> Iterator[Scan]:
     """Open a raw scan. Its lines can be read until the `with` block ends.
 
     Args:
@@ -47,10 +52,34 @@ def open_scan(path: Path, as_noise: bool = False, acs: StoredArray | None = None
             its samples are then noise. A Siemens file then gives only its noise lines. An ISMRMRD
             scan is read as usual.
         acs: Separate calibration lines for a BART or fastMRI file. Other formats refuse them.
+        sequence: The .seq file of a Pulseq scan. By default, one of the same name beside a Pulseq
+            .dat file is taken.
 
     Raises:
         ExactGrappaError: The file is damaged, or has a format that is not read.
     """
+    with _open_as_stored(path, as_noise, acs) as scan:
+        found = None if sequence or as_noise else _sequence_beside(path, scan)
+        chosen = sequence or found
+        if chosen is None:
+            yield scan
+        else:
+            # Imported late, like the reader of .dat files.
+            from exact_grappa.formats.raw.pulseq.scan import with_sequence
+
+            yield with_sequence(scan, chosen, is_named=found is None)
+
+
+def _sequence_beside(path: Path, scan: Scan) -> Path | None:
+    if not (scan.header.is_siemens and path.is_file()):
+        return None
+    beside = path.with_suffix(".seq")
+    is_candidate = beside != path and beside.is_file() and is_siemens_dat(path)
+    return beside if is_candidate and SiemensHeader.of(scan.header).is_pulseq else None
+
+
+@contextmanager
+def _open_as_stored(path: Path, as_noise: bool, acs: StoredArray | None) -> Iterator[Scan]:
     if acs and not _is_array_file(path):
         raise UsageError(
             f"--acs is for k-space in a bare array, a .cfl or a fastMRI file, and "

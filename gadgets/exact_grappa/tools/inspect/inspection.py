@@ -193,6 +193,7 @@ def inspect_scan(
     properties: Mapping[str, str],
     noise: Prescan | None = None,
     progress: Progress | None = None,
+    sequence: Path | None = None,
 ) -> Inspection:
     """Read a whole scan. What would stop its reconstruction is listed, and not raised.
 
@@ -201,10 +202,11 @@ def inspect_scan(
         properties: The settings of `calibrate`, as text.
         noise: A separate noise measurement.
         progress: Is told how far the reading has come.
+        sequence: The .seq file of a Pulseq scan.
     """
     inspection, diagnostics = Inspection(), ScanDiagnostics()
     try:
-        with open_scan(path) as scan:
+        with open_scan(path, sequence=sequence) as scan:
             if scan.header.encodings:
                 inspection.encoded_matrix = scan.header.encodings[0].encoded.matrix[::-1]
                 inspection.recon_matrix = scan.header.encodings[0].recon.matrix[::-1]
