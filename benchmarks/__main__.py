@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from exact_grappa.common.threads import available_cores
 from exact_grappa.tools.simulate.simulation import Simulation
 
-from . import online, peers
+from . import online, peers, pulseq
 from .processes import Usage, isolated, run_command, seconds_under_the_gil
 from .release import release_environment
 from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
@@ -31,6 +31,7 @@ SECTIONS = (
     "extremes",
     "response",
     "coil",
+    "pulseq",
     "peers",
 )
 _PERIOD = 2.0
@@ -217,6 +218,18 @@ class Run:
         print(f"coil {source.stem}: {usage}, {usage.cpu_seconds:.1f} s of CPU time")
         self.target("coil, 256 x 256, 32 coils: seconds", usage.seconds, 30)
         self.target("coil, 256 x 256, 32 coils: GB", usage.peak_bytes / 1e9, 2)
+
+    def pulseq(self) -> None:
+        """Replay a scan of 20,000 readouts without and with its Pulseq sequence."""
+        source, sequence = isolated(scan_file, pulseq.SCAN), isolated(pulseq.sequence_file)
+        plain = _replay(source)
+        with TemporaryDirectory() as folder:
+            usage = run_command("replay", source, "--seq", sequence, "-o", Path(folder) / "out.h5")
+        for name, each in (("without", plain), ("with", usage)):
+            print(f"replay {name} --seq: {each}, {each.cpu_seconds:.1f} s of CPU time")
+        self.target("--seq, 20,000 readouts: added seconds", usage.seconds - plain.seconds, 20)
+        added_bytes = usage.peak_bytes - plain.peak_bytes
+        self.target("--seq, 20,000 readouts: added GB", added_bytes / 1e9, 1)
 
     def peers(self) -> None:
         """Run the other tools on the 2 x 2 scans."""

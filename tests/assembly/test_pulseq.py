@@ -1,5 +1,7 @@
 """A Pulseq scan without labels says so, and one with labels is quiet."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -67,6 +69,7 @@ def test_the_warning_reaches_a_client(tmp_path):
     with serving() as (host, port):
         sent = call("send", source, "-o", tmp_path / "a.h5", "--host", host, "--port", port)
     assert DOUBTED in sent.stderr
+    assert "convert --seq" in sent.stderr
 
 
 @pytest.mark.parametrize(
@@ -78,7 +81,8 @@ def test_the_warning_reaches_a_client(tmp_path):
         ("siemens/pulseq_32_coils", None),
     ],
 )
-def test_real_scans(name, kind):
-    done = call("inspect", shared(f"data/{name}.dat"))
+def test_real_scans(name, kind, tmp_path):
+    without_sequence = shutil.copy(shared(f"data/{name}.dat"), tmp_path)
+    done = call("inspect", without_sequence)
     said = [line for line in (done.stdout + done.stderr).splitlines() if "Pulseq" in line]
     assert [line.partition(":")[0] for line in said] == ([kind] if kind else [])

@@ -12,7 +12,8 @@ A Pulseq scan holds little more than its readouts in the order of time. The step
       counters.py       their slice, echo and repetition, and a separate ACS
       receiver_phase.py RF spoiling that the receiver did not follow
     header.py         writes the matrix and the field of view into the scan's header
-    scan.py           matches the readouts with the scan's lines, and rewrites their headers
+    matching.py       pairs the readouts with the scan's lines, and rewrites their headers
+    signal_check.py   checks that the signal bears the sequence out
 
 The result is an ordinary ISMRMRD scan. Start at `with_sequence` in scan.py.
 """

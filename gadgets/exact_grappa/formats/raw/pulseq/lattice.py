@@ -104,10 +104,10 @@ def phase_axis(places: Ints, of_one_image: Ints, square_size: int) -> PhaseAxis:
     gaps = np.diff(np.unique(of_one_image))
     acceleration = int(min(gaps[0], gaps[-1])) if len(gaps) else 1
     low, high = int(places.min()), int(places.max())
-    if acceleration == 1 and abs(low + high) <= 1:
+    size = 2 * max(-low, high + 1)
+    if acceleration == 1 and abs(low + high) <= 1 and size != square_size:
         size = high - low + 1
         return PhaseAxis(size, places - low, Limit(0, size - 1, size // 2), 1)
-    size = 2 * max(-low, high + 1)
     if size - 1 <= square_size < size + 2 * acceleration - 1:
         size = square_size if -low <= square_size // 2 else size
     centre = size // 2

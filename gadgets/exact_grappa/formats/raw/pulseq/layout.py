@@ -41,6 +41,7 @@ class Layout:
 
     Attributes:
         rows: The indices of the imaging and calibration lines among the readouts, (line,).
+        first_image: The indices of the imaging lines of the image that begins first.
         flags: ISMRMRD's flags, (readout,).
         counters: ISMRMRD's counters by name, each (readout,).
         centre: The sample at k = 0, counted in the order of rising k, (readout,).
@@ -56,6 +57,7 @@ class Layout:
     """
 
     rows: Ints
+    first_image: Ints
     flags: Ints
     counters: dict[str, Ints]
     centre: Ints
@@ -124,6 +126,7 @@ def lay_out(readouts: Readouts, is_siemens: bool) -> Layout:
     signs = [read_sign, *(-1 if lattice.step < 0 else 1 for lattice in lattices[::-1])]
     return Layout(
         rows=rows,
+        first_image=rows[first_image],
         flags=bits,
         counters={**_for_all_readouts(counters, rows, len(readouts), phase_axes), "slice": slices},
         centre=centre,
