@@ -24,11 +24,12 @@ def sequence_file() -> Path:
         return path
     first = next(line for line in SCAN.acquisitions() if not line.flags & flags.NOISE)
     samples, (x, y, z) = first.number_of_samples, SCAN.matrix
+    dwell = first.sample_time_us / 1e6
     pulse, selecting, rephasing = pp.make_sinc_pulse(
         0.2, duration=3e-3, slice_thickness=_FOV, return_gz=True, use="excitation"
     )
-    reading = pp.make_trapezoid("x", flat_area=x / _FOV, flat_time=samples * 1e-5)
-    adc = pp.make_adc(samples, dwell=1e-5, delay=reading.rise_time)
+    reading = pp.make_trapezoid("x", flat_area=x / _FOV, flat_time=samples * dwell)
+    adc = pp.make_adc(samples, dwell=dwell, delay=reading.rise_time)
     sequence = pp.Sequence()
     sequence.set_definition("FOV", [_FOV] * 3)
     for number, (kz, ky) in enumerate(product(np.arange(z) - z // 2, np.arange(y) - y // 2)):

@@ -149,6 +149,21 @@ def test_slices_echoes_and_repetitions(tmp_path):
         assert geometry["position"] == pytest.approx([0, 0, 20 * counters["slice"] - 20], abs=1e-3)
 
 
+@pytest.mark.parametrize("scanner_places_them", [False, True])
+def test_listed_slices_are_moved_only_once(scanner_places_them, tmp_path):
+    writer = Writer()
+    writer.sequence.set_definition("SlicePositions", [-0.01, 0.01])
+    for number, y in product(range(2), FULL):
+        writer.excite(position=0.02 * number - 0.01)
+        writer.line(y, SLC=number)
+    scan = Simulated(writer)
+    for number, line in enumerate(scan.lines):
+        line.position[2] = (20 * (number // 16) - 10) * scanner_places_them
+    with open_scan(scan.write(tmp_path / "a.h5"), sequence=writer.write(tmp_path / "a.seq")) as a:
+        positions = [line.position[2] for line in a.messages]
+    assert positions == pytest.approx([-10] * 16 + [10] * 16, abs=1e-3)
+
+
 def test_a_separate_acs_serves_every_repetition(tmp_path):
     result, _ = replayed(tmp_path, separate_acs(repetitions=3))
     assert_shows(result.image, np.array([truth()] * 3), 0.02)

@@ -107,7 +107,7 @@ def _epi_timing(layout: Layout) -> dict[str, Any]:
 def _echo_times(readouts: Readouts, layout: Layout) -> list[float]:
     """Return the time in ms at which each echo's most central imaging line crosses k = 0."""
     rows = layout.rows
-    distance = sum(abs(axis.counters - axis.size // 2) for axis in layout.phase_axes)
+    distance = np.sum([abs(axis.counters - axis.size // 2) for axis in layout.phase_axes], axis=0)
     only_calibrates = (layout.flags[rows] & flags.CALIBRATION_ONLY) > 0
     rows = rows[np.lexsort((distance, only_calibrates))]
     times = []

@@ -1,6 +1,7 @@
 """Pair the lines of a scan with the readouts of its sequence, and rewrite their headers."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import ismrmrd
 import numpy as np
@@ -11,12 +12,14 @@ from exact_grappa.core.arrays import Ints
 from exact_grappa.formats.raw.pulseq.layout import Layout
 from exact_grappa.formats.raw.pulseq.readouts import Readouts
 from exact_grappa.mrd import flags
-from exact_grappa.mrd.block import Block, HeadRecords, ScanMessage, block_rows, line_count
+from exact_grappa.mrd.block import Block, HeadRecords, ScanMessage, as_block, block_rows, line_count
 
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 """The scanner plays the sequence's x, y and z gradients along these."""
 KY_CENTRE, _KZ_CENTRE = 5, 6
 """The user counters in which Siemens' lines state the centre of k-space, if they have labels."""
+_MOST_HELD_LINES = 4096
+"""How far to look for the first line of a second slice. The lines before it wait in memory."""
 
 
 class Matcher:
@@ -49,9 +52,6 @@ class Matcher:
         self._samples, self._dwell_us = readouts.samples, 1e6 * readouts.dwell
         self._is_labelled_noise = readouts.flag("NOISE")
         self.expected = np.flatnonzero(~(self._is_labelled_noise & opens_with_noise))
-        # Siemens' interpreter places the slices itself if the sequence lists and labels them.
-        is_placed = is_siemens and "SlicePositions" in readouts.definitions
-        self._moves_slices = layout.steps[0] == 0 and not (is_placed and "SLC" in readouts.labels)
 
     def count_mismatch(self, count: int) -> str:
         """Say that the scan has another number of readouts than the sequence."""
@@ -62,9 +62,11 @@ class Matcher:
 
     def placed(self, messages: Iterator[ScanMessage]) -> Iterator[ScanMessage]:
         """Yield the scan's messages, with new headers for the sequence's readouts."""
+        messages, scanner_placed_slices = self._look_at_positions(messages)
+        moves_slices = self._layout.steps[0] == 0 and not scanner_placed_slices
         done = 0
         for message in messages:
-            block = Block.of(message) if isinstance(message, ismrmrd.Acquisition) else message
+            block = as_block(message)
             if not isinstance(block, Block):
                 yield message
                 continue
@@ -77,7 +79,7 @@ class Matcher:
             if done > len(self.expected):
                 done += sum(map(line_count, messages))
                 break
-            heads = self._heads(block.records(), rows).tobytes()
+            heads = self._heads(block.records(), rows, moves_slices).tobytes()
             data, phase = block.data, self._layout.added_phase[rows]
             if phase.any():
                 data = data * np.exp(1j * phase).astype(np.complex64)[:, None, None]
@@ -85,6 +87,30 @@ class Matcher:
             yield from (placed[part] for part in block_rows(heads))
         if done != len(self.expected):
             raise ExactGrappaError(f"{self._name}: {self.count_mismatch(done)}")
+
+    def _look_at_positions(
+        self, messages: Iterator[ScanMessage]
+    ) -> tuple[Iterator[ScanMessage], bool]:
+        """Return all the messages, and whether the scanner gave each slice its own position.
+
+        Siemens' interpreter can do so if the sequence lists and labels its slices. The lines show
+        whether it did, once they reach a second slice.
+        """
+        if "SlicePositions" not in self._readouts.definitions or "SLC" not in self._readouts.labels:
+            return messages, False
+        slices = self._layout.counters["slice"][self._layout.rows]
+        second = self._layout.rows[slices != slices[0]]
+        if not len(second) or second[0] > _MOST_HELD_LINES:
+            return messages, self._is_siemens
+        held, positions = [], []
+        for message in messages:
+            held.append(message)
+            block = as_block(message)
+            if isinstance(block, Block):
+                positions += block.records()["position"][~block.flagged(flags.NOISE)].tolist()
+            if len(positions) > second[0]:
+                break
+        return chain(held, messages), any(position != positions[0] for position in positions)
 
     def _with_noise_dwell(self, block: Block) -> Block:
         """Give the sequence's own noise lines their dwell time, which a .dat file lacks."""
@@ -95,7 +121,7 @@ class Matcher:
             heads["sample_time_us"][is_own] = self._dwell_us[alike][0]
         return Block(heads.tobytes(), block.data, block.traj)
 
-    def _heads(self, stored: HeadRecords, rows: Ints) -> HeadRecords:
+    def _heads(self, stored: HeadRecords, rows: Ints, moves_slices: bool) -> HeadRecords:
         layout, samples = self._layout, self._samples[rows]
         differs = stored["number_of_samples"] != samples
         if differs.any():
@@ -123,7 +149,7 @@ class Matcher:
         directions = layout.directions @ np.stack([stored[name] for name in _DIRECTIONS], axis=1)
         for index, name in enumerate(_DIRECTIONS):
             heads[name] = directions[:, index]
-        if self._moves_slices:
+        if moves_slices:
             millimetres = 1000 * self._readouts.slice_offset[rows] @ layout.directions[2]
             heads["position"] += millimetres[:, None] * directions[:, 2]
         return heads

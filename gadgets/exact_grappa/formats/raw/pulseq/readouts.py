@@ -99,8 +99,9 @@ def read_readouts(sequence: Any) -> Readouts:
         cause = f"{type(error).__name__}: {quoted(error)}"
         raise damaged(f"a block names an event that is missing or malformed ({cause})") from error
     numbers = [readouts.k_start, readouts.time, readouts.slice_offset, readouts.phase_lag]
-    numbers += readouts.labels.values()
-    if not all((abs(values) < _LARGEST_VALUE).all() for values in numbers):
+    if not all(
+        (abs(values) < _LARGEST_VALUE).all() for values in (*numbers, *readouts.labels.values())
+    ):
         raise damaged("it holds impossible numbers")
     return readouts
 
@@ -169,7 +170,8 @@ def _play(sequence: Any) -> Readouts:
 
     courses: dict[Course, int] = {}
     rows = []
-    k, offset = np.zeros(3), np.zeros(3)
+    k: Reals = np.zeros(3)
+    offset: Reals = np.zeros(3)
     shot, time, phase, is_refocused = -1, 0.0, 0.0, False
     for events, duration in zip(table.tolist(), sequence.block_durations.values(), strict=True):
         on_axes = tuple(gradients[key] for key in events[_GX : _GZ + 1])

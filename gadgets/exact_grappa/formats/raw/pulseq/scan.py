@@ -18,7 +18,7 @@ from exact_grappa.formats.raw.pulseq.readouts import read_readouts
 from exact_grappa.formats.raw.pulseq.seq_file import load_sequence
 from exact_grappa.formats.raw.pulseq.signal_check import check_signal
 from exact_grappa.mrd import flags
-from exact_grappa.mrd.block import Block, ScanMessage, line_count
+from exact_grappa.mrd.block import Block, ScanMessage, as_block, line_count
 from exact_grappa.mrd.header import parse_header
 
 
@@ -78,7 +78,7 @@ def _through_first_readout(
     opening = []
     for message in messages:
         opening.append(message)
-        block = Block.of(message) if isinstance(message, ismrmrd.Acquisition) else message
+        block = as_block(message)
         if isinstance(block, Block) and not block.head().flags & flags.NOISE:
             return opening, block.head()
     return opening, None

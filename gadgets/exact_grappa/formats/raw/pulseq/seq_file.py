@@ -8,6 +8,7 @@ import hashlib
 import re
 import warnings
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ _MOST_SAMPLES_IN_ALL_SHAPES = 2**26
 _MOST_EXTENSIONS_IN_BLOCK = 256
 """A block has at most a few triggers, and one value for each of some twenty labels."""
 _OLDEST_VERSION = (1, 2)
+_TOO_OLD = r"1\.[0-4]\.|1\.5\.0$"
+"""Releases of pypulseq with other events, or that cannot read version 1.4 without their cache."""
 
 
 def damaged(why: str) -> ExactGrappaError:
@@ -40,7 +43,7 @@ def load_sequence(path: Path) -> Any:
     check_limit("its size in bytes", path.stat().st_size, _MOST_BYTES)
     sequence = _empty_sequence()
     newest = int(sequence.version_major), int(sequence.version_minor)
-    version = _checked_version(path.read_bytes(), newest)
+    stated = _checked_version(path.read_bytes(), newest)
     # pypulseq warns of every older version, and leaves the file open if it fails.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -51,7 +54,7 @@ def load_sequence(path: Path) -> Any:
             failure = f"{type(error).__name__}: {quoted(error)}"
     raise ExactGrappaError(
         f"pypulseq cannot read it ({failure}). The file is damaged, or uses a part of version "
-        f"{version} of the format that the installed pypulseq lacks"
+        f"{stated} of the format that the installed pypulseq lacks"
     )
 
 
@@ -61,11 +64,11 @@ def _empty_sequence() -> Any:
         import pypulseq
     except ImportError as error:
         raise ExactGrappaError(f"reading it needs pypulseq; {remedy}") from error
+    installed = version("pypulseq")
+    if re.match(_TOO_OLD, installed):
+        raise ExactGrappaError(f"reading it needs a later pypulseq than {installed}; {remedy}")
     # The cache would keep the waveforms of every block: over a gigabyte for a 3D scan.
-    sequence = pypulseq.Sequence(use_block_cache=False)
-    if (int(sequence.version_major), int(sequence.version_minor)) < (1, 5):
-        raise ExactGrappaError(f"reading it needs pypulseq 1.5 or later; {remedy}")
-    return sequence
+    return pypulseq.Sequence(use_block_cache=False)
 
 
 def _checked_version(content: bytes, newest: tuple[int, int]) -> str:

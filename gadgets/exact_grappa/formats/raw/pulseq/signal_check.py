@@ -20,8 +20,9 @@ _MOST_HELD_BYTES = 2**26
 _CLEAR_ECHO = 10
 """The power in the central quarter of k-space over that in the rest. Noise gives 1, so along the
 readout this much shows an object."""
-_NO_PEAK = 2
-"""The same ratio along y. Real scans without phase encoding gave about 1, and images over 10."""
+_NO_PEAK = 1.3
+"""The same ratio along y. Without phase encoding it is 1, or less if the signal decays. The
+least among 45 real images was 1.7, for a thin and distorted object."""
 
 
 def check_signal(
@@ -38,7 +39,7 @@ def check_signal(
             is_wanted = ~message.flagged(flags.NEVER_IN_IMAGE | flags.CALIBRATION_ONLY)
             for name in names:
                 is_wanted &= counters[name] == layout.counters[name][layout.first_image[0]]
-            for row in np.flatnonzero(is_wanted):
+            for row in np.flatnonzero(is_wanted).tolist():
                 lines.append(_powers(message, row))
         if len(lines) >= len(layout.first_image) or held_bytes > _MOST_HELD_BYTES:
             break
