@@ -104,10 +104,7 @@ def lay_out(readouts: Readouts, is_siemens: bool) -> Layout:
         axis.counters for axis in phase_axes
     )
 
-    bits = np.where(is_noise, flags.NOISE, _UNUSED_NAVIGATOR)
-    bits[read] = _PHASE_CORRECTION
-    bits[rows] = np.where(readouts.flag("REF")[rows], flags.CALIBRATION_AND_IMAGING, 0)
-    bits[rows[only_calibrates]] = flags.CALIBRATION_ONLY
+    bits = _kinds(readouts, is_noise, read, rows, only_calibrates)
     bits[read[(read_tracks.last < read_tracks.first)[:, tracks.axis]]] |= flags.REVERSE
     centre = readouts.samples // 2
     centre[read] = x.centre
@@ -159,6 +156,17 @@ def _lines_and_navigators(readouts: Readouts, is_noise: Bools) -> tuple[Ints, In
         is_navigator[rows[found]] = True
         rows, tracks = rows[~found], tracks.subset(np.flatnonzero(~found))
     return rows, np.flatnonzero(is_navigator), tracks
+
+
+def _kinds(
+    readouts: Readouts, is_noise: Bools, read: Ints, rows: Ints, only_calibrates: Bools
+) -> Ints:
+    """Return the flags that say what each readout is. `read` has `rows`, and EPI's navigators."""
+    bits = np.where(is_noise, flags.NOISE, _UNUSED_NAVIGATOR)
+    bits[read] = _PHASE_CORRECTION
+    bits[rows] = np.where(readouts.flag("REF")[rows], flags.CALIBRATION_AND_IMAGING, 0)
+    bits[rows[only_calibrates]] = flags.CALIBRATION_ONLY
+    return bits
 
 
 def _labels_differ(label: str) -> Diagnostic:

@@ -100,7 +100,7 @@ def read_readouts(sequence: Any) -> Readouts:
         raise damaged(f"a block names an event that is missing or malformed ({cause})") from error
     numbers = [readouts.k_start, readouts.time, readouts.slice_offset, readouts.phase_lag]
     if not all(
-        (abs(values) < _LARGEST_VALUE).all() for values in (*numbers, *readouts.labels.values())
+        np.all(np.abs(values) < _LARGEST_VALUE) for values in (*numbers, *readouts.labels.values())
     ):
         raise damaged("it holds impossible numbers")
     return readouts
