@@ -49,6 +49,7 @@ nav:
       - View and export results: how-to/viewing.md
       - Denoise a series: how-to/denoising.md
       - Simulate scans: how-to/simulate.md
+      - Reconstruct a Pulseq scan: how-to/pulseq.md
       - Replay many scans: how-to/batch.md
       - Verify the maps: how-to/verify.md
       - Plan a protocol: how-to/plan.md

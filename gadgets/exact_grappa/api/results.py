@@ -28,6 +28,7 @@ from exact_grappa.formats.results.stacks import stacks
 from exact_grappa.hosts.chain import DEFAULT_CHAIN, packaged_chains, read_chain
 from exact_grappa.hosts.runner import run_chain
 from exact_grappa.mrd.images import PREFIX, SERIES
+from exact_grappa.mrd.scan_details import ScanDetails
 from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, scan_warnings
 
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
@@ -51,7 +52,8 @@ class Result:
             averages were kept apart since they differ in phase, all volumes have an `average` too.
         geometry: For each volume, ISMRMRD's `position`, `read_dir`, `phase_dir`, `slice_dir` and
             `field_of_view` (x, y, z), and a (4, 4) `affine` from a voxel's (x, y, z, 1) to the
-            patient's left, posterior and head. Lengths are in mm.
+            patient's left, posterior and head. Lengths are in mm. As in the files of `export`, the
+            affine includes the `table_offset`, while `position` counts from the isocentre.
         attributes: For each volume, how it was made, as text: `EffectiveAcceleration`, `Kernel`,
             `NoiseSource` and others.
         warnings: What deserves a second look, in the order in which the scan reported it.
@@ -109,7 +111,7 @@ def replay(
         chain = read_chain(packaged_chains()[DEFAULT_CHAIN]).with_settings(properties_of(settings))
         with open_with_context(source, noise, sequence, warnings) as (messages, context):
             run_chain(chain, messages, collect, context)
-        return _result(series, warnings)
+        return _result(series, context.header.xml, warnings)
 
 
 def read_result(path: str | Path) -> Result:
@@ -136,11 +138,14 @@ def read_result(path: str | Path) -> Result:
         if not series:
             raise ExactGrappaError(f"{quoted(path, 300)} holds only another program's images")
         stored = scan_warnings(image.meta for images in series.values() for image in images)
-        return _result(series, [*warnings, *stored])
+        return _result(series, content.xml, [*warnings, *stored])
 
 
-def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[Diagnostic]) -> Result:
-    """Stack the images of each series, which are given by the series' number."""
+def _result(
+    series: Mapping[int, list[ismrmrd.Image]], xml: bytes, warnings: Iterable[Diagnostic]
+) -> Result:
+    """Stack the images of each series, which are given by its number. `xml` is their header."""
+    table_offset = ScanDetails(xml).table_offset
     _check_stackable(series)
     arrays: dict[str, NDArray[Any] | None] = {kind.name: None for kind in SERIES.values()}
     for number, kind in SERIES.items():
@@ -150,7 +155,7 @@ def _result(series: Mapping[int, list[ismrmrd.Image]], warnings: Iterable[Diagno
     return Result(
         **arrays,
         counters=_counters(volumes),
-        geometry=[_geometry(image) for image in volumes],
+        geometry=[_geometry(image, table_offset) for image in volumes],
         attributes=[_attributes(image) for image in volumes],
         warnings=[reworded(sentence) for sentence in dict.fromkeys(map(str, warnings))],
     )
@@ -179,9 +184,10 @@ def _values(image: ismrmrd.Image) -> NDArray[Any]:
     return stack.values(*stack.volumes)
 
 
-def _geometry(image: ismrmrd.Image) -> dict[str, Reals]:
+def _geometry(image: ismrmrd.Image, table_offset: Reals) -> dict[str, Reals]:
     vectors = {name: np.array(getattr(image, name), float) for name in _VECTORS}
-    return {**vectors, "affine": stacks([image])[0].affine}
+    (stack,) = stacks([image], table_offset)
+    return {**vectors, "table_offset": table_offset.copy(), "affine": stack.affine}
 
 
 def _attributes(image: ismrmrd.Image) -> dict[str, str]:

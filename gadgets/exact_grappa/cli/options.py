@@ -73,6 +73,22 @@ def chosen_chain(name: str, assignments: list[str] | None) -> "Chain":
     return read_chain(find_chain(name)).with_settings(parse_assignments(assignments))
 
 
+def chosen_properties(name: str, assignments: list[str] | None) -> dict[str, str]:
+    """Return the settings of `chosen_chain`, for a command that does not run its gadgets."""
+    from exact_grappa.cli.terminal import report
+    from exact_grappa.common.diagnostics import warning
+
+    chain = chosen_chain(name, assignments)
+    for step in chain.steps():
+        if step.own:
+            text = (
+                f"the gadget {quoted(step.gadget)} is not run here, so what it changes is not "
+                "examined; only replay and serve run it"
+            )
+            report(warning("own-gadget-not-run", text))
+    return chain.properties()
+
+
 def parse_sizes(text: str, option: str, form: str) -> tuple[int, ...]:
     """Parse sizes such as 64x64x32. The last may be left out for a 2D scan, and is then 1.
 

@@ -4,6 +4,7 @@ import nibabel
 import numpy as np
 import pytest
 
+import exact_grappa
 from tests.support.commands import call
 from tests.support.exports import CENTRE, TO_RAS, export, placed_result
 
@@ -40,3 +41,14 @@ def test_a_mask_must_lie_on_the_moved_grid(tmp_path, command):
 
     assert "draw the mask" in run(TO_RAS * [-3, 5, 40]).stderr
     assert run(0).returncode == 0
+
+
+def test_python_gives_the_affine_of_export_and_the_position_of_the_scan(tmp_path):
+    result = placed_result(tmp_path, sections=TABLE)
+    export(result, tmp_path)
+    exported = np.diag([*TO_RAS, 1]) @ nibabel.load(tmp_path / "image.nii.gz").affine
+    for read in (exact_grappa.read_result(result), exact_grappa.replay(result.with_suffix(".raw"))):
+        (geometry,) = read.geometry
+        np.testing.assert_allclose(geometry["affine"], exported, atol=1e-4)
+        np.testing.assert_array_equal(geometry["position"], CENTRE)
+        np.testing.assert_array_equal(geometry["table_offset"], [3, -5, -40])

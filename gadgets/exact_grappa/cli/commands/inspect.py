@@ -14,7 +14,7 @@ from exact_grappa.cli.options import (
     NoiseFile,
     RawScan,
     SequenceFile,
-    chosen_chain,
+    chosen_properties,
 )
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import Diagnostic
@@ -33,7 +33,7 @@ def command(
     from exact_grappa.tools.inspect.inspection import inspect_scan
     from exact_grappa.tools.inspect.output import as_json, as_table
 
-    properties = chosen_chain(chain, assignments).properties()
+    properties = chosen_properties(chain, assignments)
     with progress_bars() as bars:
         prescan = read_noise(noise) if noise else None
         inspection = inspect_scan(scan, properties, prescan, bars, sequence)

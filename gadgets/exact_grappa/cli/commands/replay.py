@@ -83,11 +83,10 @@ def command(
     if writes_a_folder or resume or scheduler is not None:
         from exact_grappa.hosts.batch.jobs import name_outputs, still_to_do
 
-        if sequence:
-            raise UsageError("in a batch, put each .seq beside its .dat, under the same name")
         outputs = name_outputs(inputs, target) if writes_a_folder else {inputs[0]: target}
         unfinished = still_to_do(outputs, protected, force, resume)
-        failures = _replay_batch(unfinished, loaded_chain, noise, force, _workers(jobs, scheduler))
+        workers = _workers(jobs, scheduler)
+        failures = _replay_batch(unfinished, loaded_chain, noise, sequence, force, workers)
         _conclude_batch(unfinished, failures, skipped=len(outputs) - len(unfinished))
     else:
         from exact_grappa.hosts.replay import read_noise, replay_file
@@ -130,7 +129,12 @@ def _workers(jobs: int | None, scheduler: str | None) -> "Workers":
 
 
 def _replay_batch(
-    outputs: dict[Path, Path], chain: "Chain", noise: Path | None, force: bool, workers: "Workers"
+    outputs: dict[Path, Path],
+    chain: "Chain",
+    noise: Path | None,
+    sequence: Path | None,
+    force: bool,
+    workers: "Workers",
 ) -> dict[Path, str | None]:
     """Replay each scan into its output, and print a line as each one ends.
 
@@ -140,7 +144,7 @@ def _replay_batch(
     from exact_grappa.hosts.batch.jobs import replay_many
 
     failures = {}
-    outcomes = replay_many(outputs, chain, noise, force, workers)
+    outcomes = replay_many(outputs, chain, noise, force, workers, sequence)
     with progress_bars() as bars, closing(outcomes):
         if bars:
             bars("scans", 0, len(outputs))

@@ -15,7 +15,7 @@ from exact_grappa.cli.options import (
     NoiseFile,
     RawScan,
     SequenceFile,
-    chosen_chain,
+    chosen_properties,
 )
 from exact_grappa.cli.terminal import progress_bars, report
 from exact_grappa.common.diagnostics import ScanDiagnostics
@@ -74,7 +74,7 @@ def command(
     from exact_grappa.tools.verify.repetitions import Repetitions
     from exact_grappa.tools.verify.replica_check import against_replicas
 
-    properties = chosen_chain(chain, assignments).properties()
+    properties = chosen_properties(chain, assignments)
     replica_count = DEFAULT_REPLICAS if replicas is None else replicas
     wants_replicas = replicas is not None or recalibrate or not repetitions
     prescan = read_noise(noise) if noise else None

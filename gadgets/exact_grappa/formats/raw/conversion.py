@@ -9,11 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
 from pathlib import Path
-from typing import TypeAlias
-
-import ismrmrd
 
 from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 from exact_grappa.formats.raw.arrays.array_scan import read_array, read_noise_array
@@ -27,21 +23,15 @@ from exact_grappa.formats.raw.arrays.variable_choice import (
     stored_array,
     usual_name,
 )
-from exact_grappa.formats.raw.borrowed_noise import noise_lines_for
+from exact_grappa.formats.raw.borrowed_noise import with_borrowed_noise
 from exact_grappa.formats.raw.contents import Scan
 from exact_grappa.formats.raw.header_xml import header_xml, sections_without_noise
 from exact_grappa.formats.raw.scan_file import is_cfl, open_scan
-from exact_grappa.mrd import flags
-from exact_grappa.mrd.acquisition import is_oriented
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.prescan import Prescan
 
-_MOST_OPENING_MESSAGES = 4096
-"""How far to look for the first imaging line. The messages before it are held in memory."""
 _ACS_NAMES = ("acs", "calib", "calibration", "calibration_data", "ref", "refscan")
 """The usual names of calibration lines, by which they are found among several arrays."""
-
-_LineOrWaveform: TypeAlias = ismrmrd.Acquisition | ismrmrd.Waveform
 
 
 @contextmanager
@@ -146,33 +136,9 @@ def _open_acs(path: Path, axes: tuple[str, ...]) -> StoredArray:
 
 def _with_noise(scan: Scan, noise_path: Path, kspace_axes: tuple[str, ...]) -> Scan:
     """Return a scan with another measurement's noise in place of its own."""
-    messages = (message for message in scan.messages if not _is_noise(message))
-    opening = _through_first_imaging_line(messages)
-    imaging_line = opening[-1]
-    try:
-        prescan = _read_noise(noise_path, kspace_axes, imaging_line.active_channels)
-        noise = noise_lines_for(prescan, scan.header, imaging_line.active_channels)
-    except ExactGrappaError as error:
-        raise ExactGrappaError(f"--noise: {error}") from error
-    # Siemens' samples are conjugated when they are reconstructed. From now on the scan's vendor
-    # decides that for the noise too, so any difference between the vendors is undone here.
-    if is_oriented(imaging_line) and prescan.header.is_siemens != scan.header.is_siemens:
-        noise = [ismrmrd.Acquisition(line.getHead(), line.data.conj(), line.traj) for line in noise]
-    return Scan(replace(scan.header, noise_ids=()), chain(noise, opening, messages), count=None)
-
-
-def _is_noise(message: _LineOrWaveform) -> bool:
-    return isinstance(message, ismrmrd.Acquisition) and bool(message.flags & flags.NOISE)
-
-
-def _through_first_imaging_line(messages: Iterator[_LineOrWaveform]) -> list[_LineOrWaveform]:
-    """Take messages up to and including the first imaging line, which shows the scan's coils."""
-    opening = []
-    for message in islice(messages, _MOST_OPENING_MESSAGES):
-        opening.append(message)
-        if isinstance(message, ismrmrd.Acquisition) and not message.flags & flags.NOT_IMAGE_DATA:
-            return opening
-    raise ExactGrappaError("the scan has no imaging lines to give the noise to")
+    read_noise = partial(_read_noise, noise_path, kspace_axes)
+    header, messages = with_borrowed_noise(scan.header, scan.messages, read_noise)
+    return Scan(header, messages, count=None)
 
 
 def _read_noise(path: Path, kspace_axes: tuple[str, ...], coils: int) -> Prescan:

@@ -40,6 +40,7 @@ class Job:
         chain: The gadgets, with their settings.
         noise: A file with a separate noise measurement.
         version: The version of exact-grappa in the main process, which the worker must have too.
+        sequence: The .seq file of a Pulseq scan.
     """
 
     source: Path
@@ -47,6 +48,7 @@ class Job:
     chain: Chain
     noise: Path | None
     version: str
+    sequence: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ def run_job(job: Job) -> Outcome:
             job.chain,
             notes.append,
             noise=noise,
+            sequence=job.sequence,
             progress=stop_if_abandoned,
         )
     except Exception as error:
@@ -179,7 +182,12 @@ def still_to_do(
 
 
 def replay_many(
-    outputs: dict[Path, Path], chain: Chain, noise: Path | None, force: bool, workers: Workers
+    outputs: dict[Path, Path],
+    chain: Chain,
+    noise: Path | None,
+    force: bool,
+    workers: Workers,
+    sequence: Path | None = None,
 ) -> Generator[tuple[Path, Outcome], None, None]:
     """Replay scans into their outputs, and yield each scan with its outcome as it ends.
 
@@ -191,6 +199,7 @@ def replay_many(
         noise: A file with a separate noise measurement, for all the scans.
         force: Whether to replace existing outputs.
         workers: Runs the jobs, on this machine or on a cluster.
+        sequence: The .seq file of a Pulseq sequence, for all the scans.
     """
     sources = list(outputs)
     if not sources:
@@ -198,10 +207,13 @@ def replay_many(
     if noise:
         read_noise(noise)  # A fault here would fail every scan.
         noise = noise.absolute()
+    if sequence:
+        sequence = sequence.absolute()
     common_folder = Path(os.path.commonpath([output.parent for output in outputs.values()]))
     with staging_folder(common_folder) as staging:
         jobs = [
-            Job(source.absolute(), staging.absolute(), chain, noise, VERSION) for source in sources
+            Job(source.absolute(), staging.absolute(), chain, noise, VERSION, sequence)
+            for source in sources
         ]
         with closing(workers(jobs)) as outcomes:
             for index, outcome in outcomes:

@@ -42,6 +42,17 @@ def test_replay_convert_and_send_agree(centric, tmp_path):
     assert "with its sequence already" in call("inspect", converted, "--seq", sequence).stderr
 
 
+def test_a_batch_gives_the_sequence_to_every_scan(centric, tmp_path):
+    scan, sequence = centric
+    other = shutil.copy(scan, tmp_path / "other.h5")
+    succeeds("replay", scan, "--seq", sequence, "-o", tmp_path / "alone.h5")
+    succeeds("replay", scan, other, "--seq", sequence, "-o", tmp_path / "batch")
+    results = list((tmp_path / "batch").rglob("*.h5"))
+    assert len(results) == 2
+    for result in results:
+        assert_same_result(result, tmp_path / "alone.h5")
+
+
 @pytest.mark.parametrize("command", ["inspect", "verify", "plan", "coil"])
 def test_the_other_commands_read_the_sequence(command, centric, tmp_path):
     (empty := tmp_path / "empty.seq").touch()
