@@ -2,6 +2,7 @@
 
 import math
 import resource
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -62,7 +63,7 @@ def response_costs(scan: Simulation) -> tuple[float, float, float]:
     with open_scan(scan_file(scan)) as raw, working(threads=1):
         for volume in islice(ScanPath(Context(raw.header)).fitted_volumes(raw.blocks), scan.slices):
             model = volume.fit.model
-            tasks = [
+            tasks: list[Callable[[], object]] = [
                 partial(mean_response, model, volume.lines),
                 partial(exact_maps, model),
                 partial(exact_maps, model, with_response=True),
