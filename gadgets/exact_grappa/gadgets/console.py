@@ -20,7 +20,7 @@ from exact_grappa.calibration.context import Context
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.mrd.header import ScanHeader
-from exact_grappa.mrd.images import GFACTOR, IMAGE, PREFIX, SERIES, Attributes, Series
+from exact_grappa.mrd.images import GFACTOR, IMAGE, PREFIX, SERIES, Attributes, PeakAndMean, Series
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 from exact_grappa.mrd.warning_attributes import CONSOLE_CODE_PREFIX, with_warnings
 
@@ -59,11 +59,11 @@ def console(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Imag
     for volume in volumes_only(images):
         series = SERIES[volume.image_series_index]
         values = abs(volume.data[0]).astype(float)
-        peak = float(values.max())
-        if not math.isfinite(peak):
+        found = PeakAndMean.of(values)
+        if not math.isfinite(found.peak):
             raise ExactGrappaError(f"the {series.name} volume holds NaN or infinity")
 
-        scale, slope = scales.choose(series, peak)
+        scale, slope = scales.choose(series, found.peak)
         rounded = np.rint(values * scale)
         pixels = np.minimum(rounded, largest_pixel).astype(np.uint16)
         attributes = {**volume.meta, **_display_attributes(series, pixels, scale, slope)}
@@ -77,7 +77,14 @@ def console(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Imag
         context.diagnostics.extend(warnings)
 
         first_index = slices_sent[series] + 1
-        yield from _slices(volume, pixels, with_warnings(attributes, warnings), first_index)
+        slices = _slices(volume, pixels, with_warnings(attributes, warnings), first_index)
+        # If an earlier gadget has changed the volume, its record stays, and gives the slices away.
+        recorded = PeakAndMean.recorded(volume.meta)
+        is_changed = recorded is not None and not recorded.agrees_with(found)
+        for image in slices:
+            if not is_changed:
+                image.meta.update(PeakAndMean.of(image.data / scale).attribute())
+            yield image
         slices_sent[series] += len(pixels)
 
 

@@ -20,6 +20,7 @@ from exact_grappa.common.limits import MAX_VOXELS, check_limit
 from exact_grappa.formats.hdf5_checks import checked
 from exact_grappa.formats.hdf5_rows import GROUP
 from exact_grappa.formats.raw.ismrmrd.scan import reading_hdf5
+from exact_grappa.formats.results.changed_values import changed_values
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.mrd.images import PREFIX
 from exact_grappa.mrd.wire import parse_attributes
@@ -39,7 +40,10 @@ class StoredResult:
     series: dict[int, list[ismrmrd.Image]]
 
     def known_faults(self) -> list[Diagnostic]:
-        """Return warnings of what the version that made the result is known to have got wrong."""
+        """Return warnings of what a later gadget, or the version that made it, did to a result."""
+        return [*self._reversal(), *changed_values(self.series)]
+
+    def _reversal(self) -> list[Diagnostic]:
         if not self._has_oriented_images_of("1.0.0"):
             return []
         try:
