@@ -1,9 +1,5 @@
 """Multiband scans behind a stage that acts as Gadgetron's PCACoilGadget does."""
 
-from collections import defaultdict
-
-import ismrmrd
-import numpy as np
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
@@ -11,7 +7,7 @@ from exact_grappa.tools.simulate.epi import Epi
 from exact_grappa.tools.simulate.protocol import Multiband
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.running import run
-from tests.support.scans import changed
+from tests.support.stock import through_pca
 
 SCAN = Simulation(
     (32, 48, 1),
@@ -26,21 +22,6 @@ SCAN = Simulation(
     epi=Epi(),
     multiband=Multiband(3, 1 / 3),
 )
-
-
-def through_pca(lines, buffered_lines):
-    """Hold each slice's first lines, find their principal components, and pass on only those."""
-    held, mixing = defaultdict(list), {}
-    for line in lines:
-        counter = line.idx.slice
-        held[counter].append(line)
-        is_due = len(held[counter]) >= buffered_lines or line.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE)
-        if counter not in mixing and is_due:
-            centre = slice(line.center_sample - 8, line.center_sample + 8)
-            samples = np.hstack([each.data[:, centre] for each in held[counter]])
-            mixing[counter] = np.linalg.eigh(np.cov(samples))[1][:, ::-1].conj().T
-        if counter in mixing:
-            yield from (changed(each, mixing[counter] @ each.data) for each in held.pop(counter))
 
 
 @pytest.mark.parametrize(

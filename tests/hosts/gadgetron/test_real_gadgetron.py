@@ -1,62 +1,26 @@
 """The chain files under a real Gadgetron, found on PATH with its client."""
 
-from contextlib import ExitStack
-
 import psutil
 import pytest
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.chain import find_chain, read_chain
-from exact_grappa.hosts.gadgetron.gadgets import GadgetService
-from exact_grappa.hosts.gadgetron.install import config_folder, install_chains, with_connections
-from exact_grappa.hosts.registry import GADGETS
 from exact_grappa.hosts.replay import replay_file
 from exact_grappa.mrd import wire
+from exact_grappa.tools.simulate.epi import Epi
+from exact_grappa.tools.simulate.protocol import Multiband
 from tests.support.online import (
     Raw,
     assert_same_images,
     calling,
     gadgetron_client,
-    listening,
-    real_gadgetron,
     send,
     simulated,
     split_noise,
     wait_until,
 )
 from tests.support.running import assert_close
-
-
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    return tmp_path_factory.mktemp("gadgetron")
-
-
-@pytest.fixture(scope="module")
-def running(home):
-    with real_gadgetron(home) as process_and_address:
-        install_chains(config_folder(home), {}, force=False)
-        yield process_and_address
-
-
-@pytest.fixture(scope="module")
-def gadgetron(running):
-    return running[1]
-
-
-@pytest.fixture(scope="module")
-def connecting(gadgetron, home):
-    """Give a function that returns the file of a chain whose gadgets all listen."""
-    with ExitStack() as stack:
-        addresses = {name: stack.enter_context(listening(GadgetService(name))) for name in GADGETS}
-
-        def chain(name, change=("", "")):
-            xml = with_connections(find_chain(name).read_text(), addresses).replace(*change, 1)
-            (path := home / "connecting.xml").write_text(xml)
-            return str(path)
-
-        yield chain
 
 
 @pytest.mark.parametrize("name", ["exact_grappa", "exact_grappa_scanner"])
@@ -70,6 +34,29 @@ def test_its_own_client_gets_what_replay_writes(gadgetron, connecting, tmp_path,
     assert_same_images(
         *(read_stored_result(tmp_path / f).series for f in ("online.h5", "replay.h5"))
     )
+
+
+PLANE = {"matrix": (32, 32, 1), "coils": 12, "pattern": "2x1", "calibration": (16, 1)}
+SERIES_2D = PLANE | {"oversampling": 2, "slices": 4, "repetitions": 3}
+PROTOCOLS = {
+    "3D": {"pattern": "caipi:2x2:1", "oversampling": 2},
+    "2D series": SERIES_2D,
+    "EPI": SERIES_2D | {"epi": Epi()},
+    "multiband": SERIES_2D | {"epi": Epi(), "multiband": Multiband(2, 1 / 2)},
+}
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_the_default_chain_gives_what_replay_gives(gadgetron, tmp_path, protocol):
+    scan, maps = simulated(**PROTOCOLS[protocol]), "gfactor,noise,response"
+    setting = f'<property name="maps" value="{maps}"/><property '
+    chain = tmp_path / "chain.xml"
+    chain.write_text(find_chain("exact_grappa").read_text().replace("<property ", setting, 1))
+    source, result = scan.write(tmp_path / "scan.h5"), tmp_path / "online.h5"
+    assert "ERROR" not in gadgetron_client(gadgetron, source, result, "-C", chain)
+    stored = read_stored_result(result)
+    assert set(stored.series) == {1, 20, 400, 430} and not stored.known_faults()
+    assert_same_images(stored.series, scan.offline(maps=maps).series)
 
 
 def test_the_whitened_chain_gives_the_maps_of_the_unwhitened_one(gadgetron, connecting):

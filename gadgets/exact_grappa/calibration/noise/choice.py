@@ -10,15 +10,16 @@ from functools import cached_property
 
 from exact_grappa.assembly.volume import Volume
 from exact_grappa.calibration.context import Context
+from exact_grappa.calibration.noise.across_slices import SliceEstimates
 from exact_grappa.calibration.noise.along_x import noise_in_planes
 from exact_grappa.calibration.noise.from_data import (
     MEASURED_SOURCES,
     contradictions,
     estimated_noise,
-    whitened_noise,
 )
 from exact_grappa.calibration.noise.from_prescan import Measured, best_measurement
-from exact_grappa.common.diagnostics import Report, warning
+from exact_grappa.calibration.noise.whitened import inexact_whitening, whitened_noise
+from exact_grappa.common.diagnostics import Diagnostic, Report, warning
 from exact_grappa.common.errors import ExactGrappaError, quoted
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.covariance.prescan import TooFewSamplesError
@@ -55,8 +56,9 @@ class NoiseChoice:
         self._context, self._setting, self._report = context, noise_source, report
         self._measured: dict[Prescan | None, Measured] = {}
         """The latest measured noise, under the scan's own prescan as it was then."""
-        self._background: Noise | None = None
-        """An estimate from pure noise, which is the same in every volume."""
+        self._estimates = SliceEstimates()
+        self._inexact_whitening: Diagnostic | None = None
+        """The first such warning. It holds for the whole scan."""
         self._checked_sources: set[str] = set()
 
     def choose(self, volume: Volume, own: Prescan | None, earlier: Noise | None) -> Noise:
@@ -123,12 +125,6 @@ class NoiseChoice:
                 return self._used(measured)
         return None
 
-    def _estimate(self, volume: Volume) -> Noise:
-        estimate = self._background or estimated_noise(volume, force_mad=False)
-        if estimate.source == "background":
-            self._background = estimate
-        return estimate
-
     def _without_good_prescan(self, volume: Volume, own: Prescan | None) -> Noise:
         if self._setting == "mad":
             return estimated_noise(volume, force_mad=True)
@@ -142,7 +138,7 @@ class NoiseChoice:
             return self._in_place_of_unusable(error, volume)
         if measured.noise:
             return self._better_of(measured, volume)
-        estimate = self._estimate(volume)
+        estimate = self._estimates.of(volume)
         text = (
             "no noise measurement: the noise is estimated from the data "
             f"{how_estimated(estimate)}, so the maps are less certain"
@@ -152,7 +148,7 @@ class NoiseChoice:
 
     def _in_place_of_unusable(self, fault: TooFewSamplesError, volume: Volume) -> Noise:
         try:
-            estimate = self._estimate(volume)
+            estimate = self._estimates.of(volume)
         except ExactGrappaError as error:
             raise ExactGrappaError(f"{fault}, and {error} that is longer") from error
         self._report(replaced_warning(fault.samples, estimate))
@@ -163,7 +159,7 @@ class NoiseChoice:
         noise = too_short.noise
         assert noise and noise.samples
         with suppress(ExactGrappaError):  # The volume may be too small for an estimate.
-            estimate = self._estimate(volume)
+            estimate = self._estimates.of(volume)
             if is_better(estimate, noise):
                 self._report(replaced_warning(noise.samples, estimate))
                 return estimate
@@ -171,7 +167,8 @@ class NoiseChoice:
         return noise
 
     def _whitened(self, volume: Volume) -> Noise | None:
-        noise = whitened_noise(self._estimate(volume), volume.readout, self._context.header)
+        estimate = self._estimates.of(volume)
+        noise = whitened_noise(estimate, volume.readout, self._context.header)
         if noise is None:
             text = (
                 "noise_source is whitened, but the data's noise is not what NoiseAdjustGadget "
@@ -179,6 +176,11 @@ class NoiseChoice:
                 "had a noise measurement, without which it changes nothing"
             )
             self._report(warning("noise-not-whitened", text))
+            return None
+        self._inexact_whitening = self._inexact_whitening or inexact_whitening(estimate, noise)
+        if self._inexact_whitening and estimate.source == "background":
+            self._report(self._inexact_whitening)
+            return estimate
         return noise
 
     def _check(self, volume: Volume, noise: Noise) -> None:

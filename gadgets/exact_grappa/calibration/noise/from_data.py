@@ -16,16 +16,12 @@ from exact_grappa.core.covariance.check import noise_mismatch, repeated_channels
 from exact_grappa.core.covariance.estimate import noise_from_data
 from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.core.kspace.lines import Lines
-from exact_grappa.mrd.header import ScanHeader
 
 MEASURED_SOURCES = ("prescan", "separate")
 """The values of `Noise.source` that come from noise lines."""
 
 _TAPER = 0.4
 """The share of a ramp-sampled line that is tapered, so that the object stays out of the margins."""
-_MOST_WHITENED_ERROR = 1.25
-"""Empty planes whose power differs from the whitened level by more than this factor, 12 % in the
-noise map, contradict it. A prescan of one line leaves Gadgetron's whitening off by about 1.08."""
 
 
 def _uncropped(readout: Readout) -> Readout:
@@ -65,41 +61,6 @@ def estimated_noise(volume: Volume, force_mad: bool) -> Noise:
     with_margins = None if force_mad else _lines_with_margins(volume)
     band = volume.kspace.shared_band
     return noise_from_data(lines, volume.sampling, band, with_margins, force_mad, correlation)
-
-
-def whitened_noise(estimate: Noise, readout: Readout, header: ScanHeader) -> Noise | None:
-    """Return the white noise that Gadgetron's NoiseAdjustGadget leaves, if the data bear it out.
-
-    Args:
-        estimate: The noise as estimated from the data. Signal can only have raised it.
-        readout: The readout of the scan.
-        header: Its header, which gives the relativeReceiverNoiseBandwidth, b.
-    """
-    noise_bandwidth, encoding = header.noise_bandwidth, header.encodings[0]
-    eigenvalues = np.linalg.eigvalsh(estimate.covariance)
-    # That gadget leaves a variance of 2 b over the whole band, or of 1 if a dwell time is 0. Only
-    # the estimate can show that the dwell time of the noise lines was 0.
-    level = 2 * noise_bandwidth
-    if not (readout.dwell and eigenvalues.mean() > 0.8 * min(level, 1.5)):
-        level = 1
-    # The passband of a real receiver has 1 / b of that. A low estimate shows a flat spectrum.
-    # RemoveROOversamplingGadget leaves only the passband, and a header that states oversampling.
-    kept_samples = min(readout.encoded, encoding.recon.matrix[2])
-    was_oversampled = readout.passband < 1 or encoding.encoded.matrix[2] > kept_samples
-    # Empty planes show the level well enough even if the header says nothing. The MAD does not.
-    may_be_filtered = was_oversampled or estimate.profile is not None or bool(estimate.samples)
-    if may_be_filtered and eigenvalues.mean() > level / noise_bandwidth**0.5:
-        level /= noise_bandwidth
-    # Signal inflates the largest eigenvalues, so only the lower ones can show unequal coils.
-    low, middle = np.percentile(eigenvalues, [25, 60], method="lower") / level
-    if not (1 / 3 < low < 2.5 and middle < 2.5 * low):
-        return None
-    if estimate.samples:  # Only empty planes are free of signal, and can test the level closely.
-        chance = 4 / np.sqrt(estimate.samples * len(eigenvalues))
-        if abs(np.log(eigenvalues.mean() / level)) > np.log(_MOST_WHITENED_ERROR) + chance:
-            return None
-    covariance = np.diag(np.full(len(eigenvalues), level, complex))
-    return Noise(covariance, "whitened", profile=estimate.profile)
 
 
 def contradictions(volume: Volume, noise: Noise) -> Iterator[Diagnostic]:
