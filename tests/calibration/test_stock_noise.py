@@ -9,6 +9,7 @@ from exact_grappa.core.covariance.noise import Noise
 from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.mrd.header import parse_header
 from exact_grappa.tools.simulate.simulation import Simulation
+from tests.support.forms import cut_echo
 from tests.support.online import Raw
 from tests.support.running import run
 from tests.support.scans import changed, noise_like, noted
@@ -41,6 +42,27 @@ def test_whitening_by_a_long_prescan_is_quiet(protocol, snr):
     scan, _ = noise_adjusted(raw(Simulation(**protocol, coils=12, snr=snr)))
     output = scan.offline("exact_grappa_whitened")
     assert not noted(output, "noise") and output.attribute("NoiseSource") == "whitened"
+
+
+@pytest.mark.parametrize("protocol", [PLANE, VOLUME], ids=["2D", "3D"])
+@pytest.mark.parametrize("snr", [25, 200])
+@pytest.mark.parametrize("is_early", [True, False])
+def test_the_ringing_of_an_asymmetric_echo_does_not_hide_the_whitening(protocol, snr, is_early):
+    simulation = Simulation(**protocol | {"oversampling": 1}, coils=8, snr=snr)
+    scan, _ = noise_adjusted(raw(simulation))
+    cut = simulation.samples // 4
+    lines = [cut_echo(line, cut * is_early, cut * (not is_early)) for line in scan.lines]
+    output = run(scan.xml, lines, "exact_grappa_whitened")
+    assert not noted(output, "noise") and output.attribute("NoiseSource") == "whitened"
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_nor_does_it_pass_for_noise_without_a_prescan(oversampling):
+    protocol = PLANE | {"matrix": (192, 96, 1), "oversampling": oversampling}
+    simulation = Simulation(**protocol, coils=8, snr=100, noise_lines=0)
+    lines = [cut_echo(line, simulation.samples // 4, 0) for line in simulation.acquisitions()]
+    noise, _ = stated_over_true(simulation.header(), lines, simulation.covariance)
+    assert np.median(noise) == pytest.approx(1, abs=0.05)
 
 
 def test_a_header_that_denies_the_receivers_filter_is_not_believed():

@@ -100,7 +100,7 @@ def test_gadgets_exit_when_gadgetron_dies(running):
 
     def gadgets():
         children = psutil.Process(process.pid).children(recursive=True)
-        return [child for child in children if "python" in child.name()]
+        return [child for child in children if "exact_grappa" in child.cmdline()]
 
     name = wire.Control(wire.CONFIG_NAME, b"exact_grappa.xml")
     with calling(address, name, scan.header, *scan.lines[:-1]) as (_, peer):

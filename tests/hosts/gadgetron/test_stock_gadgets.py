@@ -74,6 +74,7 @@ def codes(output):
         (WHITENED, (ECHO, REMOVAL), PLANE, 32, 0),
         (WHITENED, (ECHO, REMOVAL), PLANE, 0, 27),
         (WHITENED, (ECHO, REMOVAL), PLANE, 0, 0),
+        (WHITENED, (ECHO, REMOVAL), PLANE | {"snr": 200}, 32, 0),
         (WHITENED, (ECHO, REMOVAL), VOLUME, 21, 0),
         (WHITENED, (REMOVAL,), PLANE, 32, 0),
         (WHITENED, (ECHO,), PLANE, 32, 0),

@@ -14,6 +14,9 @@ from exact_grappa.mrd.header import ScanHeader
 _MOST_WHITENED_ERROR = 1.25
 """Empty planes whose power differs from the whitened level by more than this factor, 12 % in the
 noise map, contradict it. A prescan of one line leaves Gadgetron's whitening off by about 1.08."""
+_SPREAD_OF_EDGES = 25
+"""A MAD whose eigenvalues spread by more than this factor is taken to hold the object's edges, even
+in the middle ones. Unequal coils spread them by a few, and edges by 60 to 150 at an SNR of 200."""
 _MOST_WEAKEST_EXCESS = 1.08
 """The weakest combination of the channels holds little of the signal that rings into empty planes.
 Beyond chance, it may exceed the whitened level by this factor, 4 % in the noise map."""
@@ -47,11 +50,12 @@ def whitened_noise(estimate: Noise, readout: Readout, header: ScanHeader) -> Noi
         level /= noise_bandwidth
     # Signal inflates the largest eigenvalues, so only the lower ones can show unequal coils.
     low, middle = np.percentile(eigenvalues, [25, 60], method="lower") / level
-    if not (1 / 3 < low < 2.5 and middle < 2.5 * low):
+    shows_edges = estimate.source == "mad" and eigenvalues[-1] / level > _SPREAD_OF_EDGES * low
+    if not (1 / 3 < low < 2.5 and (middle < 2.5 * low or shows_edges)):
         return None
     if estimate.samples:  # Only empty planes are free of signal, and can test the level closely.
         chance = 4 / np.sqrt(estimate.samples * len(eigenvalues))
-        if abs(np.log(eigenvalues.mean() / level)) > np.log(_MOST_WHITENED_ERROR) + chance:
+        if abs(np.log(np.median(eigenvalues) / level)) > np.log(_MOST_WHITENED_ERROR) + chance:
             return None
     covariance = np.diag(np.full(len(eigenvalues), level, complex))
     return Noise(covariance, "whitened", profile=estimate.profile)

@@ -33,7 +33,7 @@ from exact_grappa.core.covariance.line_samples import (
 )
 from exact_grappa.core.covariance.margins import LEAST_GAIN, possible_filters
 from exact_grappa.core.covariance.noise import Noise
-from exact_grappa.core.covariance.readout_band import WHOLE_BAND, acquired_share
+from exact_grappa.core.covariance.readout_band import WHOLE_BAND, without_ringing
 from exact_grappa.core.covariance.spikes import loud_lines, white_power
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
@@ -97,7 +97,7 @@ def _central_excess(samples: Complexes) -> Reals:
 
 
 def _with_margins(
-    samples: Complexes, readouts: OversampledLines | None
+    samples: Complexes, readouts: OversampledLines | None, band: tuple[float, float]
 ) -> tuple[Complexes, Reals, Bools]:
     """Replace the image's (x, line, coil) samples by whole readouts, if there are enough.
 
@@ -109,6 +109,7 @@ def _with_margins(
     if readouts is not None:
         whole = outward_sample(readouts.lines, readouts.variance)
         if whole.shape[1] >= LEAST_OUTWARD_LINES:
+            whole, _ = without_ringing(whole, band)
             in_image = np.isin(centred(len(whole)), centred(len(samples)))
             excess = _central_excess(whole)
             excess[in_image] = np.maximum(excess[in_image], image_excess)
@@ -231,9 +232,10 @@ class _Planes:
         samples = outward_sample(lines, line_variances(lines, sampling))
         if samples.shape[1] < LEAST_OUTWARD_LINES:
             return None
-        samples, excess, in_image = _with_margins(samples, readouts)
+        samples, share = without_ringing(samples, band)
+        samples, excess, in_image = _with_margins(samples, readouts, band)
         outer_lines = samples[:, samples.shape[1] // 4 :]
-        return cls(outer_lines, excess, in_image, acquired_share(lines.planes, band))
+        return cls(outer_lines, excess, in_image, share)
 
     @property
     def frequency(self) -> Reals:
