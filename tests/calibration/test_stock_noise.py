@@ -17,7 +17,7 @@ from tests.support.stock import map_over_spread, noise_adjusted, through_pca, th
 from tests.support.true_noise import stated_over_true
 
 PLANE = {"matrix": (96, 64, 1), "pattern": "2x1", "calibration": (24, 1), "oversampling": 2}
-VOLUME = {"matrix": (32, 24, 16), "calibration": (12, 10)}
+VOLUME = {"matrix": (48, 24, 16), "calibration": (12, 10)}
 ROUGH = "only roughly whitened"
 
 

@@ -17,8 +17,8 @@ from tests.support.stock import map_over_spread, through_receiver
 PLAIN, WHITENED, SCANNER = "exact_grappa", "exact_grappa_whitened", "exact_grappa_scanner"
 ECHO, REMOVAL = "AsymmetricEchoAdjustRO", "RemoveROOversampling"
 PLANE = {"matrix": (64, 48, 1), "coils": 8, "pattern": "2x1", "calibration": (24, 1)}
-VOLUME = {"matrix": (48, 20, 16), "coils": 8, "calibration": (12, 10)}
-SERIES = {"oversampling": 2, "noise_lines": 64, "separate": True, "repetitions": 33}
+VOLUME = {"matrix": (96, 20, 16), "coils": 8, "calibration": (12, 10)}
+SERIES = {"oversampling": 2, "noise_lines": 256, "separate": True, "repetitions": 33}
 EPI = PLANE | {"oversampling": 2, "noise_lines": 64, "repetitions": 4}
 
 
@@ -75,7 +75,7 @@ def codes(output):
         (WHITENED, (ECHO, REMOVAL), PLANE, 0, 27),
         (WHITENED, (ECHO, REMOVAL), PLANE, 0, 0),
         (WHITENED, (ECHO, REMOVAL), PLANE | {"snr": 200}, 32, 0),
-        (WHITENED, (ECHO, REMOVAL), VOLUME, 21, 0),
+        (WHITENED, (ECHO, REMOVAL), VOLUME, 43, 0),
         (WHITENED, (REMOVAL,), PLANE, 32, 0),
         (WHITENED, (ECHO,), PLANE, 32, 0),
         (WHITENED, (), PLANE, 32, 0),
@@ -85,7 +85,6 @@ def codes(output):
 def test_the_noise_map_is_the_spread_of_repetitions(between, chain, gadgets, protocol, early, late):
     scan = through_receiver(simulated(**protocol | SERIES), early, late)
     output = between(scan, chain, gadgets, image="complex")
-    print(map_over_spread(output))
     assert map_over_spread(output) == pytest.approx([1, 1, 1], abs=0.02)
     assert not codes(output)
     expected = scan.offline()
@@ -139,7 +138,6 @@ def test_principal_components_keep_the_noise_map_right_in_every_slice(between, c
     output = between(scan, chain, gadgets, image="complex")
     assert codes(output) == ([] if chain == WHITENED else ["noise-estimated"])
     for counter in range(3):
-        print(map_over_spread(output, counter))
         assert map_over_spread(output, counter) == pytest.approx([1, 1, 1], abs=0.05)
 
 

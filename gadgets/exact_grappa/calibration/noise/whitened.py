@@ -8,6 +8,7 @@ import numpy as np
 
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.common.diagnostics import Diagnostic, warning
+from exact_grappa.core.arrays import Reals
 from exact_grappa.core.covariance.noise import AMPLE_SAMPLES, Noise
 from exact_grappa.mrd.header import ScanHeader
 
@@ -15,14 +16,31 @@ _MOST_WHITENED_ERROR = 1.25
 """Empty planes whose power differs from the whitened level by more than this factor, 12 % in the
 noise map, contradict it. A prescan of one line leaves Gadgetron's whitening off by about 1.08."""
 _SPREAD_OF_EDGES = 25
-"""A MAD whose eigenvalues spread by more than this factor is taken to hold the object's edges, even
-in the middle ones. Unequal coils spread them by a few, and edges by 60 to 150 at an SNR of 200."""
+"""A MAD whose eigenvalues spread by more than this factor is taken to hold the object's edges in
+all but the least. Unequal coils spread them by a few, and edges by 40 to 200 at an SNR of 200."""
 _MOST_WEAKEST_EXCESS = 1.08
 """The weakest combination of the channels holds little of the signal that rings into empty planes.
 Beyond chance, it may exceed the whitened level by this factor, 4 % in the noise map."""
 _CHANCE_BELOW, _CHANCE_ABOVE = 2, 6
 """How far the least eigenvalue of white noise may lie from the Marchenko-Pastur edge, in units of
 its Tracy-Widom scale. Chance passes either limit in about one of 10,000 estimates."""
+
+
+def _may_be_unit_noise(eigenvalues: Reals, samples: int | None) -> bool:
+    """Say whether an estimate's ascending eigenvalues may be those of signal and of unit noise.
+
+    `samples` is the size of an estimate from empty planes, and None for the MAD.
+    """
+    # Signal inflates the largest eigenvalues, so only the lower ones can show unequal coils.
+    low, middle = np.percentile(eigenvalues, [25, 60], method="lower")
+    if not samples and eigenvalues[-1] > _SPREAD_OF_EDGES * low:
+        return bool(low > 1 / 3 and eigenvalues[0] < 2.5)
+    if not (1 / 3 < low < 2.5 and middle < 2.5 * low):
+        return False
+    if not samples:  # Only empty planes are free of signal, and can test the level closely.
+        return True
+    chance = 4 / np.sqrt(samples * len(eigenvalues))
+    return bool(abs(np.log(np.median(eigenvalues))) <= np.log(_MOST_WHITENED_ERROR) + chance)
 
 
 def whitened_noise(estimate: Noise, readout: Readout, header: ScanHeader) -> Noise | None:
@@ -48,15 +66,8 @@ def whitened_noise(estimate: Noise, readout: Readout, header: ScanHeader) -> Noi
     may_be_filtered = was_oversampled or estimate.profile is not None or bool(estimate.samples)
     if may_be_filtered and eigenvalues.mean() > level / noise_bandwidth**0.5:
         level /= noise_bandwidth
-    # Signal inflates the largest eigenvalues, so only the lower ones can show unequal coils.
-    low, middle = np.percentile(eigenvalues, [25, 60], method="lower") / level
-    shows_edges = estimate.source == "mad" and eigenvalues[-1] / level > _SPREAD_OF_EDGES * low
-    if not (1 / 3 < low < 2.5 and (middle < 2.5 * low or shows_edges)):
+    if not _may_be_unit_noise(eigenvalues / level, estimate.samples):
         return None
-    if estimate.samples:  # Only empty planes are free of signal, and can test the level closely.
-        chance = 4 / np.sqrt(estimate.samples * len(eigenvalues))
-        if abs(np.log(np.median(eigenvalues) / level)) > np.log(_MOST_WHITENED_ERROR) + chance:
-            return None
     covariance = np.diag(np.full(len(eigenvalues), level, complex))
     return Noise(covariance, "whitened", profile=estimate.profile)
 
@@ -84,7 +95,7 @@ def inexact_whitening(estimate: Noise, whitened: Noise) -> Diagnostic | None:
     if lowest <= weakest <= highest:
         return None
     text = (
-        f"the data are only roughly whitened: the weakest combination of their channels has "
+        "the data are only roughly whitened: the weakest combination of their channels has "
         f"{weakest:.2f} times the noise power that NoiseAdjustGadget should leave. The noise is "
         "estimated from the data in the planes that hold no object, so the maps are less certain; "
         "check that this gadget had a long noise measurement, and check the header's "
