@@ -4,7 +4,6 @@ import pickle
 import warnings
 from dataclasses import replace
 
-import ismrmrd
 import pytest
 
 import exact_grappa
@@ -12,6 +11,7 @@ from exact_grappa.common.diagnostics import note, warning
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.registry import GADGETS
+from exact_grappa.mrd.images import GFACTOR, Template
 from tests.support.commands import call
 from tests.support.online import Raw, simulated
 
@@ -101,7 +101,7 @@ def test_the_scanner_chain_with_clipped_g(server, tmp_path, monkeypatch):
             if image.image_series_index == 20:
                 data = image.data.copy()
                 data[0, 0, 0, : 9 - image.repetition] = 50
-                image = ismrmrd.Image(image.getHead(), meta=image.meta, data=data)
+                image = Template(image.getHead(), image.meta).image(GFACTOR, data[0])
             yield image
 
     monkeypatch.setitem(GADGETS, "gfactor", replace(gadget, run=with_high_g))

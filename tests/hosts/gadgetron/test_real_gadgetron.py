@@ -84,8 +84,13 @@ def test_a_failure_in_a_branch_reaches_its_client(gadgetron, connecting, tmp_pat
 
 def test_an_early_failure_reaches_a_scanner_that_is_still_sending(gadgetron, connecting):
     scan, chain = simulated(), connecting("exact_grappa", ('value="auto"', 'value="2x2x2"'))
-    with pytest.raises(ExactGrappaError, match="calibrate: setting kernel cannot be '2x2x2'"):
-        send(gadgetron, Raw(scan.xml, scan.lines * 1000), chain=chain, repetition_time=0.002)
+    # Gadgetron closes with lines unread. That resets the connection, which may lose its last text.
+    for _ in range(10):
+        with pytest.raises(ExactGrappaError) as failure:
+            send(gadgetron, Raw(scan.xml, scan.lines * 1000), chain=chain, repetition_time=0.002)
+        if "connection to the server was lost" not in str(failure.value):
+            break
+    assert "calibrate: setting kernel cannot be '2x2x2'" in str(failure.value)
 
 
 def test_send_shows_warnings_and_notices_ignored_settings(gadgetron, connecting):
