@@ -17,7 +17,7 @@ from .processes import Usage, isolated, run_command, seconds_under_the_gil
 from .release import release_environment
 from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
 from .stages import floor, response_costs, result_error, stages
-from .workloads import FMRI, WORKLOADS
+from .workloads import PROTOCOLS, WORKLOADS
 
 SECTIONS = (
     "release",
@@ -34,9 +34,9 @@ SECTIONS = (
     "pulseq",
     "peers",
 )
-_PERIOD = 2.0
 _FLOORS = {"medium": 10, "clinical": 8}
-_SPEED_UPS = {"series_2d": 5, "slices_2d": 5, "series_3d": 2, "volume_3d": 1.25}
+_EPI_SPEED_UP = 1.5
+_START_SECONDS = 0.5
 
 
 def _replay(source: Path, environment: dict[str, str] | None = None) -> Usage:
@@ -87,59 +87,56 @@ class Run:
             print(f"replay {source.stem}: {usage}, image error {error:.1%}")
         return self.replays[scan]
 
-    def _in_turns(self, name: str, source: Path, unit: float, speed_up: float) -> Usage:
-        """Run this version and the release in turns, and keep the best time of each."""
-        if not (environment := release_environment()):
-            raise RuntimeError("the git history lacks release 1.0.0; leave out this section")
-        turns = [(_replay(source), _replay(source, environment)) for _ in range(self.turns)]
-        ours, theirs = map(min, zip(*turns, strict=True))
-        times = f"{theirs.seconds / ours.seconds:.2f}"
-        by_turn = sorted(old.seconds / new.seconds for new, old in turns)
-        times += f" | {statistics.median(by_turn):.2f} ({by_turn[0]:.2f} to {by_turn[-1]:.2f})"
-        print(f"| {name} | {unit:.2f} s | {ours} | {ours.cpu_seconds:.1f} s | {theirs} | {times} |")
-        self.target(f"{name}: share of 1.0.0's time", ours.seconds / theirs.seconds, 1 / speed_up)
-        return ours
-
     def release(self) -> None:
-        """Time whole commands beside release 1.0.0."""
-        print("| Scan | Floor | This version | Its CPU time | 1.0.0 | Times faster | By turn |")
-        for name, workload in WORKLOADS.items():
-            unit = isolated(floor, workload)
-            self._in_turns(name, isolated(scan_file, workload), unit, _SPEED_UPS[name])
-        for pattern in ("2x2", "random") if "clinical" in self.sizes else ():
-            scan, unit = protocol("clinical", pattern), self.floor("clinical")
-            source = isolated(scan_file, scan)
-            self.replays[scan] = self._in_turns(f"clinical, {pattern}", source, unit, 1)
+        """Time whole commands in turns with the last release, and keep the best time of each."""
+        environment = release_environment()
+        if not environment:
+            raise RuntimeError("the git history lacks the last release; leave out this section")
+        print("| Scan | Floor | This version | Its CPU time | Release | Times faster, by turn |")
+        for name, scan in (WORKLOADS | PROTOCOLS).items():
+            unit, source = isolated(floor, scan), isolated(scan_file, scan)
+            turns = [(_replay(source), _replay(source, environment)) for _ in range(self.turns)]
+            ours, old = map(min, zip(*turns, strict=True))
+            by_turn = ", ".join(f"{then.seconds / now.seconds:.2f}" for now, then in turns)
+            cpu = f"{ours.cpu_seconds:.1f} s"
+            print(f"| {name} | {unit:.2f} s | {ours} | {cpu} | {old} | {by_turn} |")
+            allowed = old.seconds / _EPI_SPEED_UP if scan.epi else old.seconds + _START_SECONDS
+            self.target(f"{name}: seconds", ours.seconds, allowed)
+            self.target(f"{name}: times the memory", ours.peak_bytes / old.peak_bytes, 1.1)
 
-    def _stream(self, name: str, scan: Simulation, repetitions: int) -> list[float]:
-        """Stream one repetition every 2 s, and return each one's delay."""
-        delays = isolated(online.series_delays, scan, repetitions, _PERIOD)
+    def _stream(self, name: str, repetitions: int, period: float) -> list[float]:
+        """Stream one repetition every `period` seconds, and return each one's delay."""
+        scan = (WORKLOADS | PROTOCOLS)[name]
+        delays = isolated(online.series_delays, scan, repetitions, period)
         early, late = (statistics.median(part) for part in (delays[10:30], delays[-20:]))
         print(
-            f"the first come after {', '.join(f'{delay:.2f}' for delay in delays[:10])} s; the "
-            f"next 20 after a median {early:.2f} s, and the last 20 after {late:.2f} s"
+            f"{name}: the first come after {', '.join(f'{delay:.2f}' for delay in delays[:10])} s; "
+            f"the next 20 after a median {early:.2f} s, and the last 20 after {late:.2f} s"
         )
         self.target(f"online, {name}: seconds that the delay grows", late - early, 0.1)
         return delays
 
     def series(self) -> None:
         """Stream the 2D series."""
-        delays = self._stream("series_2d", WORKLOADS["series_2d"], 200)
+        delays = self._stream("series_2d", 200, period=2)
         self.target("online, series_2d: most seconds after the first", max(delays[1:]), 1)
 
     def fmri(self) -> None:
-        """Stream multi-slice EPI."""
-        delays = self._stream("fMRI", FMRI, 60)
-        self.target("online, fMRI: most seconds after the first 10", max(delays[10:]), _PERIOD)
+        """Stream multiband EPI."""
+        first, *_ = self._stream("multiband_3", 40, period=2)
+        self.target("online, multiband_3: seconds to the first volume", first, 1)
+        self._stream("multiband_8", 200, period=0.8)
 
     def gil(self) -> None:
         """Say how much of the work only one core can do."""
-        for name, workload in WORKLOADS.items():
-            source = isolated(scan_file, workload)
+        for name, scan in (WORKLOADS | PROTOCOLS).items():
+            source = isolated(scan_file, scan)
             with TemporaryDirectory() as folder:
                 held = seconds_under_the_gil("replay", source, "-o", Path(folder) / "out.h5")
             cpu = _replay(source).cpu_seconds
             print(f"{name}: {held:.1f} of {cpu:.1f} CPU seconds, {held / cpu:.0%}")
+            if name in ("epi", "multiband_8"):
+                self.target(f"{name}: share of the CPU time under the GIL", held / cpu, 0.2)
 
     def stages(self) -> None:
         """Split each scan by stage, and compare the maps with a replica."""

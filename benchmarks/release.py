@@ -1,4 +1,4 @@
-"""Release 1.0.0, from the git history, to measure against."""
+"""The last release, from the git history, to measure against."""
 
 import compileall
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .scans import FOLDER
 
-COMMIT = "5234b1f"
+COMMIT = "de280a2"
 
 
 def release_environment() -> dict[str, str] | None:

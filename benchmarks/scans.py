@@ -1,5 +1,6 @@
 """The scans that are measured. Each is simulated once, and kept in build/benchmark."""
 
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,9 +32,7 @@ def _name(scan: Simulation) -> str:
 
 def scan_file(scan: Simulation) -> Path:
     """Return the raw file of a scan."""
-    sampling = f"{scan.pattern.replace(':', '')}_{scan.calibration[0]}x{scan.calibration[1]}"
-    slices = f"_{scan.slices}_separate" * scan.separate
-    path = FOLDER / f"{_name(scan)}_{sampling}_{scan.repetitions}{slices}.h5"
+    path = FOLDER / f"{_name(scan)}_{zlib.crc32(repr(scan).encode()):08x}.h5"
     if not path.exists():
         with atomic_output(path, force=False) as partial, working():
             scan.write(partial)

@@ -4,6 +4,7 @@ It prepares the environment of the process, and hands over to `cli/main.py`. A p
 imports the package never runs this module, so its environment stays as it is.
 """
 
+import gc
 import os
 
 from exact_grappa.common.memory import share_one_pool
@@ -20,7 +21,12 @@ def run() -> None:
     # OpenBLAS reads the variable as it loads, so NumPy must not be imported before it is set.
     from exact_grappa.cli.main import main
 
-    main()
+    try:
+        main()
+    finally:
+        # The process is about to end. Without this, Python would first search all loaded modules
+        # for garbage, which takes 0.15 s.
+        gc.freeze()
 
 
 if __name__ == "__main__":
