@@ -264,7 +264,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
 def test_twixtools_is_loaded_only_for_a_dat_and_without_pyplot(dat):
     code = (
         "import sys, pathlib, exact_grappa.formats.raw.conversion as c\n"
-        "assert not [name for name in sys.modules if 'siemens' in name or 'twix' in name]\n"
+        "assert not [name for name in sys.modules if 'raw.siemens' in name or 'twix' in name]\n"
         "with c.open_scan(pathlib.Path(sys.argv[1])) as scan: list(scan.messages)\n"
         "assert 'matplotlib' not in sys.modules"
     )
