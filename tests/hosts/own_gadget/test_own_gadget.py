@@ -161,7 +161,7 @@ def test_an_added_series_passes_snr_and_console_unchanged(tmp_path):
             for image in connection:
                 connection.send(image)
             values = numpy.full((2, 1, 3, 4), 0.5)
-            connection.send(ismrmrd.Image.from_array(values, image_series_index=7))
+            connection.send(ismrmrd.Image(ismrmrd.ImageHeader(image_series_index=7), data=values))
     """
     chain = write_chain(tmp_path, source, AFTER_MERGE, base="exact_grappa_scanner")
     series = simulated().offline(chain, maps="snr").series
