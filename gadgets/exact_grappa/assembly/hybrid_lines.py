@@ -116,7 +116,8 @@ class HybridLines:
 
     def turned(self, phase: Reals) -> "HybridLines":
         """Return the lines with a (line, x) or (line, 1) phase added in all coils, in radians."""
-        factors = np.exp(1j * phase.T).astype(np.complex64)
+        angles = np.ascontiguousarray(phase.T, np.float32)
+        factors = np.cos(angles) + 1j * np.sin(angles)  # Several times quicker than a complex exp.
         pieces = (piece * factors[:, rows, None] for piece, rows in self.lines.pieces_with_rows())
         return replace(self, lines=Lines(self.counters, tuple(pieces)))
 

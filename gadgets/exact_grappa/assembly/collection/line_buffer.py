@@ -24,15 +24,16 @@ from exact_grappa.assembly.hybrid_lines import HybridLines, RawPiece
 from exact_grappa.assembly.line import Line, Specimen
 from exact_grappa.assembly.readout.echo import Echo, EchoGroup
 from exact_grappa.assembly.readout.readout import Readout
-from exact_grappa.common.threads import in_background
+from exact_grappa.common.threads import in_background, width_for
 from exact_grappa.core.arrays import Complexes, Reals
 
 _PIECE_BYTES = 2**22
 """The size of a transformed piece: enough to be worth a thread, and small beside a volume."""
 _LEAST_EARLY_BYTES = 2**18
 """When the scan moves on to another volume, a smaller piece than this is not worth a thread."""
-_PIECES_IN_FLIGHT = 2
-"""More pieces than this do not wait for a thread, since each holds its raw samples meanwhile."""
+_MOST_HELD_BY_VIEWS = 4
+"""Lines stay in the array that they came in if it is at most this many times their size. Its other
+lines are mostly kept too, by the neighbouring slices, and a copy would hold up the collector."""
 _MOST_SPECIMENS = 128
 """At this number every other specimen is dropped, so they stay spread evenly over the volume."""
 
@@ -42,14 +43,14 @@ class BackgroundTransforms:
 
     def __init__(self, is_2d: bool) -> None:
         self._is_2d = is_2d
-        self._in_flight: deque[ref[Future[HybridLines]]] = deque(maxlen=_PIECES_IN_FLIGHT)
+        self._in_flight: deque[ref[Future[HybridLines]]] = deque()
         """The latest transforms. A weak reference does not keep a sent volume's lines alive."""
 
     def start(self, piece: RawPiece, readout: Readout) -> Future[HybridLines]:
         """Start the transform of a piece. A reader that outruns the pool waits here."""
-        if len(self._in_flight) == _PIECES_IN_FLIGHT:
-            oldest = self._in_flight[0]()
-            if oldest:
+        if len(self._in_flight) >= width_for(_PIECE_BYTES):
+            oldest = self._in_flight.popleft()()
+            if oldest and not oldest.done():
                 wait([oldest])
         transformed = in_background(partial(HybridLines.of, piece, readout, self._is_2d))
         self._in_flight.append(ref(transformed))
@@ -68,10 +69,16 @@ class _GrowingPiece:
         return RawPiece(tuple(self.records), tuple(self.runs), tuple(self.trajectories))
 
 
-def _detached(values: NDArray[Any]) -> NDArray[Any]:
-    """Copy a view if it would keep an array of more than twice its size in memory."""
+def _detached(values: NDArray[Any], part_bytes: int | None = None) -> NDArray[Any]:
+    """Copy a view if it would keep a much larger array in memory.
+
+    Args:
+        values: An array, or a view of one.
+        part_bytes: The size of all that is kept of that array, if there are other views too.
+    """
     whole = values.base if isinstance(values.base, ndarray) else values
-    return values.copy() if whole.nbytes > 2 * values.nbytes else values
+    is_wasteful = whole.nbytes > _MOST_HELD_BY_VIEWS * (part_bytes or values.nbytes)
+    return values.copy() if is_wasteful else values
 
 
 class _SpecimenPicker:
@@ -87,6 +94,8 @@ class _SpecimenPicker:
         if self._lines_to_skip >= len(records):
             self._lines_to_skip -= len(records)
             return
+        # A 2D slice mostly keeps all its lines, which can then stay in the array that they came in.
+        kept_bytes = -(-len(records) // self._spacing) * groups[0].samples[0].nbytes
         samples_by_row = {
             row: samples
             for group in groups
@@ -97,14 +106,15 @@ class _SpecimenPicker:
             samples = samples_by_row[row]
             is_blank = not samples[0, -1] and not samples.any()  # One sample mostly settles it.
             if not is_blank:
-                self._keep(Specimen(records[row], _detached(samples)))
+                self._keep(Specimen(records[row], _detached(samples, kept_bytes)))
             row += 1 if is_blank else self._spacing
         self._lines_to_skip = row - len(records)
 
     def _keep(self, specimen: Specimen) -> None:
         self.specimens.append(specimen)
         if len(self.specimens) == _MOST_SPECIMENS:
-            self.specimens = self.specimens[1::2]
+            halved = self.specimens[1::2]
+            self.specimens = [Specimen(line, _detached(samples)) for line, samples in halved]
             self._spacing *= 2
 
 

@@ -90,8 +90,10 @@ class Shot(NamedTuple):
         start, stop = max(stretches, key=lambda stretch: (stretch[1] - stretch[0], stretch))
         if stop - start < 2:
             return None
-        echoes = [
-            transform(readout, navigator.echo, navigator.samples[None])
-            for navigator in usable[start:stop]
-        ]
-        return NavigatorFit.of(np.concatenate(echoes, axis=1), reverse[start:stop])
+        stretch = usable[start:stop]
+        echoes = np.empty((readout.planes, len(stretch), coils), np.complex64)
+        for echo in dict.fromkeys(navigator.echo for navigator in stretch):
+            rows = [row for row, navigator in enumerate(stretch) if navigator.echo == echo]
+            samples = np.array([stretch[row].samples for row in rows])
+            echoes[:, rows] = transform(readout, echo, samples)
+        return NavigatorFit.of(echoes, reverse[start:stop])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import ismrmrd
-import numpy as np
 
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.arrays import Complexes, Reals
@@ -63,6 +62,13 @@ def _echo(head: ismrmrd.AcquisitionHeader, reverse: bool, is_siemens: bool) -> E
     return Echo(first, count)
 
 
+def _as_index(rows: list[int]) -> slice | list[int]:
+    """Return evenly spaced rows as a slice, which picks them from an array without a copy."""
+    step = rows[1] - rows[0] if len(rows) > 1 else 1
+    is_even = rows == list(range(rows[0], rows[-1] + 1, step))
+    return slice(rows[0], rows[-1] + 1, step) if is_even else rows
+
+
 def echo_groups(run: Block, is_siemens: bool, is_epi: bool) -> list[EchoGroup]:
     """Split a run of lines by polarity, drop their discarded samples, and flip the reversed ones.
 
@@ -72,21 +78,19 @@ def echo_groups(run: Block, is_siemens: bool, is_epi: bool) -> list[EchoGroup]:
         is_epi: Whether the two polarities may alternate, and must be told apart later.
 
     Returns:
-        One group, or two. The first group holds the first line of the run.
+        One group, or two. The first group holds the first line of the run. Their samples are views
+        of the run's, unless its polarities follow no regular pattern.
     """
     head = run.head()
-    first_is_reversed = bool(head.flags & flags.REVERSE)
-    rows_by_polarity = {first_is_reversed: list(range(len(run)))}
+    rows_by_polarity = {bool(head.flags & flags.REVERSE): list(range(len(run)))}
     if is_epi and len(run) > 1:
-        like_first = run.flagged(flags.REVERSE) == first_is_reversed
-        rows_by_polarity[first_is_reversed] = np.flatnonzero(like_first).tolist()
-        if not like_first.all():
-            rows_by_polarity[not first_is_reversed] = np.flatnonzero(~like_first).tolist()
+        rows_by_polarity = {}
+        for row, reverse in enumerate(run.flagged(flags.REVERSE).tolist()):
+            rows_by_polarity.setdefault(reverse, []).append(row)
 
     kept, groups = kept_range(head), []
     for reverse, rows in rows_by_polarity.items():
-        selection = slice(None) if len(rows) == len(run) else rows
-        direction = -1 if reverse else 1
+        selection, direction = _as_index(rows), -1 if reverse else 1
         samples = run.data[selection][..., kept][..., ::direction]
         trajectory = None
         if head.trajectory_dimensions:

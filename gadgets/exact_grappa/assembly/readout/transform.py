@@ -2,7 +2,8 @@
 
 It is one matrix M from the samples of a line to the x planes of the image. For evenly spaced
 samples M is applied as an FFT. For ramp-sampled EPI it also regrids, and is applied as a matrix
-product.
+product. Regridding is real, so the rows of M for the planes x and -x are C + iS and C - iS, with
+real C and S. One real product with C and S thus gives both planes, for half the arithmetic.
 """
 
 from functools import lru_cache
@@ -12,8 +13,8 @@ import numpy as np
 from exact_grappa.assembly.readout.echo import Echo
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.common.errors import ExactGrappaError
-from exact_grappa.core.arrays import Complexes, centred, phasors
-from exact_grappa.core.epi.ramps import regridding
+from exact_grappa.core.arrays import Complexes, Reals, as_real, phasors
+from exact_grappa.core.epi.ramps import Ramps, regridding
 from exact_grappa.core.kspace.lines import to_planes
 
 
@@ -46,33 +47,45 @@ def _by_fft(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
 
 
 def _by_product(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
+    assert readout.ramps
     readout.check_fits(echo)
+    # Seen in the order of time, a reversed line is a forward line with x mirrored.
+    in_time = samples[..., ::-1] if echo.reverse else samples
+    columns = np.array(in_time.transpose(2, 0, 1), np.complex64, order="C")
     with np.errstate(invalid="ignore", over="ignore"):  # The caller names bad samples.
-        planes = _ramp_matrix(readout, echo.reverse) @ samples.reshape(-1, echo.samples).T
-    if readout.conjugated:
-        np.conjugate(planes, out=planes)
-    return planes.reshape(-1, *samples.shape[:2])
+        if readout.conjugated:
+            np.conjugate(columns, out=columns)
+        if readout.offset:
+            columns *= _off_centre(readout.ramps, readout.offset, echo.reverse)
+        matrix = _cosines_and_sines(readout.ramps, readout.planes, readout.encoded)
+        sums = (matrix @ as_real(columns.reshape(len(columns), -1))).view(np.complex64)
+        even, odd = sums.reshape(2, -1, *samples.shape[:2])
+        odd *= -1j if echo.reverse else 1j
+
+        planes = np.empty((readout.planes, *samples.shape[:2]), np.complex64)
+        centre = readout.planes // 2
+        from_centre = readout.planes - centre
+        np.subtract(even[:0:-1], odd[:0:-1], out=planes[:centre])
+        np.add(even[:from_centre], odd[:from_centre], out=planes[centre:])
+    return planes
 
 
 @lru_cache(16)
-def _ramp_matrix(readout: Readout, reverse: bool) -> Complexes:
-    """Return the (plane, sample) matrix for ramp samples in ascending frequency.
+def _off_centre(ramps: Ramps, offset: float, reverse: bool) -> Complexes:
+    """Return the factors that correct the samples of an off-centre slice, (sample in time, 1, 1).
 
-    Where the samples are to be conjugated, this is the conjugate of M, and `_by_product` conjugates
-    the planes instead, since they are fewer.
+    The receiver follows such a slice as if the flat top of the gradient went on.
     """
-    ramps = readout.ramps
-    assert ramps
+    shortfall = -ramps.positions()[1] if reverse else ramps.positions()[1]
+    return np.exp(-2j * np.pi * offset * shortfall).astype(np.complex64)[:, None, None]
+
+
+@lru_cache(8)
+def _cosines_and_sines(ramps: Ramps, planes: int, encoded: int) -> Reals:
+    """Return C above S for a forward line. Each is (x, sample), for x from 0 to planes // 2."""
     frequencies, to_even_samples = regridding(ramps)
     # The two ends of an even matrix are one frequency, which must not count twice.
-    half_width = (min(readout.planes, ramps.resolution) + 1) / 2
-    weights = np.clip(half_width - abs(frequencies), 0, 1) * readout.encoded**0.5 / ramps.resolution
-    to_image = phasors(centred(readout.planes) / readout.planes, frequencies) * weights
-    # The receiver follows an off-centre slice as if the flat top of the gradient went on.
-    off_centre = np.exp(-2j * np.pi * readout.offset * ramps.positions()[1])
-    matrix = (to_image @ to_even_samples) * off_centre
-    if reverse:
-        matrix = matrix.conj()[:, ::-1]
-    if readout.conjugated:
-        matrix = matrix.conj()
-    return np.ascontiguousarray(matrix, np.complex64)
+    half_width = (min(planes, ramps.resolution) + 1) / 2
+    weights = np.clip(half_width - abs(frequencies), 0, 1) * encoded**0.5 / ramps.resolution
+    to_image = phasors(np.arange(planes // 2 + 1) / planes, frequencies) * weights
+    return (np.vstack([to_image.real, to_image.imag]) @ to_even_samples).astype(np.float32)

@@ -144,15 +144,20 @@ def _image_lines(draft: Draft, acs: AcsLines | None) -> tuple[HybridLines, Reals
     return HybridLines.joined([imaging, extra]), np.concatenate([variance, extra_variance])
 
 
-def _acquired_specimens(draft: Draft) -> Iterator[Specimen]:
-    """Yield the specimens of the lines that were kept, without any zeros at their ends."""
-    specimens = draft.collected.imaging.specimens
-    kept = {line.number: line for line in draft.imaging.records} if specimens else {}
+def _acquired_specimens(draft: Draft) -> tuple[Specimen, ...]:
+    """Return the specimens of the lines that were kept, without any zeros at their ends."""
+    specimens, imaging = draft.collected.imaging.specimens, draft.imaging
+    is_whole = len(imaging) == len(draft.collected.imaging.records) and not imaging.end_zeros.any()
+    if is_whole or not specimens:
+        return specimens
+    kept = {line.number: line for line in imaging.records}
+    acquired = []
     for collected, samples in specimens:
         line = kept.get(collected.number)
         if line:
             start = line.echo.first - collected.echo.first
-            yield Specimen(line, samples[:, start : start + line.echo.samples])
+            acquired.append(Specimen(line, samples[:, start : start + line.echo.samples]))
+    return tuple(acquired)
 
 
 def place_in_matrix(
@@ -202,7 +207,7 @@ def place_in_matrix(
         readout,
         matrix.has_shutter,
         acs,
-        tuple(_acquired_specimens(draft)),
+        _acquired_specimens(draft),
     )
 
     warnings, shape = list(matrix.diagnostics), matrix.sampling.mask.shape

@@ -34,7 +34,7 @@ def normalized_products(first: Complexes, second: Complexes) -> Complexes:
     The sum of the result has size 1 if the two are equal up to a factor, and less otherwise.
     """
     products = (first.conj() * second).sum(axis=-1)
-    norms = np.linalg.norm(first) * np.linalg.norm(second)
+    norms = np.vdot(first, first).real ** 0.5 * np.vdot(second, second).real ** 0.5
     return products if norms == 0 else products / norms
 
 

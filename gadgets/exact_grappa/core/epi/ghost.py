@@ -123,6 +123,8 @@ def _drifts(shots: Sequence[NavigatorFit]) -> tuple[Reals, float]:
     products = np.array([shot.drift for shot in shots])
     pooled = products.sum(axis=0)
     common = float(np.angle(pooled.sum()))
+    if len(shots) == 1:
+        return np.array([common / 2]), common / 2
 
     relative = products * unit_phase(pooled).conj()
     totals = relative.sum(axis=1)

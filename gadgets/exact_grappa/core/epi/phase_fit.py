@@ -39,9 +39,11 @@ def _straight_phase(products: Complexes) -> Reals:
 def _polynomial_basis(weights: Reals) -> Reals:
     """Return (x, power): the powers of x, measured across the object that (x,) `weights` show."""
     x = centred(len(weights))
-    offsets = x - np.average(x, weights=weights)
-    across_object = offsets / max(1, np.average(offsets**2, weights=weights) ** 0.5)
-    basis = np.clip(across_object, -_OBJECT_REACH, _OBJECT_REACH)[:, None] ** np.arange(_DEGREE + 1)
+    shares = weights / weights.sum()
+    offsets = x - shares @ x
+    across_object = offsets / max(1, (shares @ offsets**2) ** 0.5)
+    within_reach = across_object.clip(-_OBJECT_REACH, _OBJECT_REACH)
+    basis = np.vander(within_reach, _DEGREE + 1, increasing=True)
     basis[:, 1] = across_object  # Only the linear term goes on beyond the object.
     return basis
 

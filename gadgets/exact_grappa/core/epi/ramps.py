@@ -8,11 +8,11 @@ k is in steps of the matrix without its oversampling: one step is one cycle over
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from exact_grappa.core.arrays import Complexes, Ints, Reals, centred
+from exact_grappa.core.arrays import Ints, Reals, centred
 
 _REACH = 0.55
 """How far beyond the outermost samples a frequency is still solved for, in steps of k. It is just
@@ -72,7 +72,7 @@ class Ramps:
         """Convert dwell times since the start of sampling into times since the lobe's start."""
         return self.duration / 2 + (dwells - self.samples / 2) * self.dwell
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The distance in k between two samples on the flat top. Above 1, the image would fold."""
         first, last = self._area(self._times(np.array([0.0, self.samples])))
@@ -95,7 +95,7 @@ class Ramps:
 
 
 @lru_cache(8)
-def regridding(ramps: Ramps) -> tuple[Ints, Complexes]:
+def regridding(ramps: Ramps) -> tuple[Ints, Reals]:
     """Return the matrix that interpolates a forward line to equal steps of k.
 
     An object within the field of view gives the samples s(k) = sum_q sinc(k - q) s(q), over whole
@@ -108,4 +108,4 @@ def regridding(ramps: Ramps) -> tuple[Ints, Complexes]:
     k, _ = ramps.positions()
     q = centred(ramps.resolution | 1)  # An odd count, so that an even matrix has both its ends.
     q = q[(q > k[0] - _REACH) & (q < k[-1] + _REACH)]
-    return q, np.linalg.pinv(np.sinc(k[:, None] - q)).astype(complex)
+    return q, np.linalg.pinv(np.sinc(k[:, None] - q))
