@@ -13,6 +13,7 @@ import numpy as np
 from exact_grappa.assembly.collection.collected import SEPARATE_MODES, VolumeLines
 from exact_grappa.assembly.epi.correction import correct_ghosts, polarity_phase
 from exact_grappa.assembly.epi.interleaves import align_interleaves
+from exact_grappa.assembly.epi.navigation import measure_together
 from exact_grappa.assembly.epi.without_navigators import with_new_phases
 from exact_grappa.assembly.steps.averages import (
     AVERAGES_KEPT_APART,
@@ -157,8 +158,12 @@ def _stacks_with_averages_apart(
 
 
 def learn_conventions(known: Conventions, volumes: Collection[VolumeLines]) -> Conventions:
-    """Let the earliest volumes that can do so settle the conventions that are still open."""
+    """Let the earliest volumes that can do so settle the conventions that are still open.
+
+    This is the one look at all the volumes that finish together, so it measures their navigators.
+    """
     in_order = sorted(volumes, key=lambda volume: volume.arrival)
+    measure_together(in_order)
     for volume in in_order:
         if known.is_zero_filled is None and volume.head:
             known = zero_conventions(to_hybrid_space(volume, known))

@@ -130,9 +130,7 @@ def turned_together(parts: Sequence[HybridLines], phase: Reals) -> list[HybridLi
 
 def fingerprints_of(samples: Complexes, counters: Ints) -> Ints:
     """Hash the (line, 2) counters and three of the (line, coil, sample) samples of each line."""
-    three = np.empty((len(samples), 3, samples.shape[1]), np.complex64)
-    for row, sample in enumerate((0, -1, samples.shape[2] // 2)):
-        three[:, row] = samples[..., sample]
+    three = np.ascontiguousarray(samples[..., [0, -1, samples.shape[2] // 2]], np.complex64)
     words = np.hstack([counters.astype(np.uint64), three.reshape(len(three), -1).view(np.uint64)])
     return words @ np.full(words.shape[1], _HASH_FACTOR).cumprod()
 
@@ -141,6 +139,8 @@ def _end_zeros(samples: Complexes) -> Ints:
     """Count the zeros at both ends of (line, coil, sample) data, (line, 2)."""
     count = samples.shape[2]
     zeros = np.zeros((len(samples), 2), int)
+    if samples[:, 0, 0].all() and samples[:, 0, -1].all():  # One coil mostly settles it.
+        return zeros
     ends_are_measured = samples[..., 0].any(axis=1) & samples[..., -1].any(axis=1)
     for row in np.flatnonzero(~ends_are_measured):
         measured = np.flatnonzero(samples[row].any(axis=0))

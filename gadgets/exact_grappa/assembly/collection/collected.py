@@ -63,6 +63,11 @@ class VolumeLines:
     calibration_heads: tuple[ismrmrd.AcquisitionHeader, ...]
 
     @property
+    def shots(self) -> dict[int, Shot]:
+        """The shots of its imaging and its calibration lines, by number."""
+        return {**self.imaging.shots, **self.calibration.shots}
+
+    @property
     def arrival(self) -> int:
         """When the volume began, as the number of its first imaging line, or else of any line."""
         return (self.imaging.records or self.calibration.records)[0].number

@@ -5,8 +5,9 @@ same for all coils, so the noise maps stay exact. `core/epi/ghost.py` has the ma
 without navigators take the phase that `without_navigators.py` has found for their slice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from exact_grappa.assembly.epi.line_order import (
     have_both_polarities,
     lie_within_trains,
 )
+from exact_grappa.assembly.epi.navigation import navigations
 from exact_grappa.assembly.epi.shot import Shot
 from exact_grappa.assembly.hybrid_lines import HybridLines, turned_together
 from exact_grappa.assembly.placement import centres_of
@@ -74,8 +76,7 @@ class _Measurement(NamedTuple):
     fault: str | None
 
 
-def _measure(shot: Shot, readout: Readout, coils: int) -> _Measurement:
-    navigation = shot.navigation(readout, coils)
+def _judged(shot: Shot, navigation: NavigatorFit | None) -> _Measurement:
     if navigation is None:
         return _Measurement(None, "epi-no-navigators")
     if max(navigation.agreement, navigation.steadiness) < navigation.chance:
@@ -83,6 +84,13 @@ def _measure(shot: Shot, readout: Readout, coils: int) -> _Measurement:
     if navigation.agreement < _LEAST_AGREEMENT * navigation.steadiness or navigation.is_mirrored:
         return _Measurement(navigation, "epi-polarities-differ")
     return _Measurement(navigation, "epi-navigators-borrowed" if shot.is_borrowed else None)
+
+
+def _measure(
+    volume: VolumeLines, shot_numbers: Iterable[int], readout: Readout, coils: int
+) -> list[_Measurement]:
+    shots, found = volume.shots, navigations(volume, readout, coils)
+    return [_judged(shots[number], found.get(number)) for number in shot_numbers]
 
 
 def _clearest(measurements: Sequence[_Measurement]) -> NavigatorFit | None:
@@ -97,7 +105,7 @@ def polarity_phase(volume: VolumeLines) -> float | None:
     def measured(lines: CollectedLines, readout: Readout, coils: int) -> NavigatorFit | None:
         if not have_both_polarities(lines.records):
             return None
-        return _clearest([_measure(shot, readout, coils) for shot in lines.shots.values()])
+        return _clearest(_measure(volume, lines.shots, readout, coils))
 
     navigation = None
     if volume.calibration_heads:
@@ -113,16 +121,19 @@ def central_row(volume: VolumeLines, lines: HybridLines) -> int:
     encoding = volume.header.encodings[0]
     limit = encoding.limits[1]
     stated = centres_of(volume.header, volume.head)[1] or (limit.centre if limit else None)
-    distance = abs(lines.counters[:, 1] - (stated or encoding.encoded.matrix[1] // 2))
-    arrival = np.array([line.number for line in lines.records])
-    return int(np.lexsort((arrival, distance))[0])
+    centre = stated or encoding.encoded.matrix[1] // 2
+    distances = [(abs(line.y - centre), line.number) for line in lines.records]
+    return distances.index(min(distances))
 
 
-def _partitions(lines: HybridLines, rows: Ints) -> Partitions | None:
-    """Describe the partitions of some lines, given by their rows. A 2D image has none."""
+def _partitions(
+    lines: HybridLines, shot_of_line: Ints, is_used: Sequence[bool]
+) -> Partitions | None:
+    """Describe the partition of each shot that `is_used`. A 2D image has none."""
     z = lines.counters[:, 0]
     if not np.ptp(z):
         return None
+    rows = np.unique(shot_of_line, return_index=True)[1].compress(is_used)
     strongest = np.zeros(z.max() + 1)
     np.maximum.at(strongest, z, line_amplitudes(lines.lines))
     return Partitions(z[rows], strongest[z[rows]])
@@ -137,11 +148,10 @@ def _phase_to_add(
         return [warning(code, f"some EPI {name} lines {_FAULTS[code]}") for code in faults]
 
     volume, anchor = draft.collected, draft.conventions.polarity_phase
-    shots = {**volume.imaging.shots, **volume.calibration.shots}
     reverse = np.array([line.echo.reverse for line in lines.records])
     arrival = np.array([line.number for line in lines.records])
-    shot_numbers = np.array([line.shot for line in lines.records])
-    numbers_in_order = list(dict.fromkeys(shot_numbers[arrival.argsort()].tolist()))
+    in_time = sorted(lines.records, key=attrgetter("number"))
+    numbers_in_order = list(dict.fromkeys([line.shot for line in in_time]))
     place_of = {number: place for place, number in enumerate(numbers_in_order)}
     shot_of_line = np.array([place_of[line.shot] for line in lines.records])
     echo = echo_numbers(shot_of_line, arrival, lines.counters[:, 1])
@@ -150,7 +160,7 @@ def _phase_to_add(
     if not have_both_polarities(lines.records):
         return uncorrected, warnings("epi-one-polarity")
 
-    measurements = [_measure(shots[n], readout, lines.lines.coils) for n in numbers_in_order]
+    measurements = _measure(volume, numbers_in_order, readout, lines.lines.coils)
     faults = [fault for _, fault in measurements if fault]
     clearest = _clearest(measurements)
     if clearest is None:
@@ -158,15 +168,14 @@ def _phase_to_add(
         if held is None or set(faults) != {"epi-no-navigators"}:
             return uncorrected, warnings(*faults)
         doubts = warnings("epi-phase-in-doubt") if held.is_in_doubt else []
-        phase = correction_of(np.array(held.ghost), reverse)
+        phase = correction_of(np.array(held.ghost), reverse).astype(np.float32)
         return uncorrected._replace(phase=phase), [_PHASE_FROM_LINES, *doubts]
 
     # A shot whose own navigators show nothing takes the clearest ones of its image.
     usable = [navigation for navigation, _ in measurements if navigation]
     row_of = {navigation: row for row, navigation in enumerate(usable)}
     row_of_shot = np.array([row_of[navigation or clearest] for navigation, _ in measurements])
-    line_of_shot = np.unique(shot_of_line, return_index=True)[1]
-    is_usable = np.array([navigation is not None for navigation, _ in measurements])
+    is_usable = [navigation is not None for navigation, _ in measurements]
     errors = phase_errors(
         usable,
         row_of_shot[shot_of_line],
@@ -174,9 +183,9 @@ def _phase_to_add(
         echo,
         central_row(volume, lines),
         clearest.constant if anchor is None else anchor,
-        _partitions(lines, line_of_shot[is_usable]),
+        _partitions(lines, shot_of_line, is_usable),
     )
-    return uncorrected._replace(phase=-errors), warnings(*faults)
+    return uncorrected._replace(phase=np.negative(errors, dtype=np.float32)), warnings(*faults)
 
 
 def _corrected(
@@ -185,7 +194,7 @@ def _corrected(
     """Correct the parts of one image together. `name` says which lines they are, for warnings."""
     added, warnings = _phase_to_add(draft, name, HybridLines.joined(parts), readout)
     corrected = turned_together(parts, added.phase) if added.phase.any() else list(parts)
-    return corrected, added._replace(phase=added.phase.astype(np.float32)), warnings
+    return corrected, added, warnings
 
 
 def correct_ghosts(draft: Draft) -> Draft:

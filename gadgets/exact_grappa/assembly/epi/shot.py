@@ -6,17 +6,12 @@ of correction echoes serves.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
-
-import numpy as np
 
 from exact_grappa.assembly.line import segments_of
 from exact_grappa.assembly.readout.echo import Echo, echo_groups
 from exact_grappa.assembly.readout.readout import Readout
-from exact_grappa.assembly.readout.transform import transform
 from exact_grappa.core.arrays import Complexes
-from exact_grappa.core.epi.ghost import NavigatorFit
 from exact_grappa.mrd import flags
 from exact_grappa.mrd.block import Block
 
@@ -73,27 +68,17 @@ class Shot(NamedTuple):
         """Whether it has navigators that can show a ghost phase."""
         return len({navigator.echo.reverse for navigator in self.navigators}) > 1
 
-    def navigation(self, readout: Readout, coils: int) -> NavigatorFit | None:
-        """Measure the phase errors, or return None if no two navigators alternate.
+    def alternating_navigators(self, readout: Readout, coils: int) -> list[Navigator]:
+        """Return the navigators to measure the phase errors by, or none if no two alternate.
 
         The longest stretch of alternating navigators is used. Of equally long ones that is the
         last, since the earlier ones are those of dummy shots.
         """
-        usable = [
-            navigator
-            for navigator in self.navigators
-            if len(navigator.samples) == coils and readout.fits(navigator.echo)
-        ]
-        reverse = np.array([navigator.echo.reverse for navigator in usable], bool)
-        breaks = np.flatnonzero(reverse[1:] == reverse[:-1]) + 1
-        stretches = pairwise([0, *breaks, len(usable)])
-        start, stop = max(stretches, key=lambda stretch: (stretch[1] - stretch[0], stretch))
-        if stop - start < 2:
-            return None
-        stretch = usable[start:stop]
-        echoes = np.empty((readout.planes, len(stretch), coils), np.complex64)
-        for echo in dict.fromkeys(navigator.echo for navigator in stretch):
-            rows = [row for row, navigator in enumerate(stretch) if navigator.echo == echo]
-            samples = np.array([stretch[row].samples for row in rows])
-            echoes[:, rows] = transform(readout, echo, samples)
-        return NavigatorFit.of(echoes, reverse[start:stop])
+        longest: list[Navigator] = []
+        stretch: list[Navigator] = []
+        for navigator in self.navigators:
+            if len(navigator.samples) == coils and readout.fits(navigator.echo):
+                alternates = stretch and stretch[-1].echo.reverse != navigator.echo.reverse
+                stretch = [*stretch, navigator] if alternates else [navigator]
+                longest = max(stretch, longest, key=len)
+        return longest if len(longest) > 1 else []

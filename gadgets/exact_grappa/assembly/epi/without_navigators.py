@@ -46,7 +46,7 @@ _SAME_DIRECTION = 0.01
 
 def _lacks_navigators(volume: VolumeLines) -> bool:
     """Say whether a volume has echo trains, none of which has navigators."""
-    shots = (*volume.imaging.shots.values(), *volume.calibration.shots.values())
+    shots = volume.shots.values()
     if not volume.header.is_epi or any(shot.has_both_polarities for shot in shots):
         return False
     return have_both_polarities(volume.imaging.records + volume.calibration.records)

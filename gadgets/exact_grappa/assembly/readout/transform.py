@@ -51,14 +51,16 @@ def _by_product(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
     readout.check_fits(echo)
     # Seen in the order of time, a reversed line is a forward line with x mirrored.
     in_time = samples[..., ::-1] if echo.reverse else samples
-    columns = np.array(in_time.transpose(2, 0, 1), np.complex64, order="C")
+    columns = np.array(in_time.swapaxes(1, 2), np.complex64, order="C")
     with np.errstate(invalid="ignore", over="ignore"):  # The caller names bad samples.
         if readout.conjugated:
             np.conjugate(columns, out=columns)
         if readout.offset:
             columns *= _off_centre(readout.ramps, readout.offset, echo.reverse)
         matrix = _cosines_and_sines(readout.ramps, readout.planes, readout.encoded)
-        sums = (matrix @ as_real(columns.reshape(len(columns), -1))).view(np.complex64)
+        # One product for each line stays in the cache, and rounds alike in any company.
+        sums = np.empty((len(matrix), *samples.shape[:2]), np.complex64)
+        np.matmul(matrix, as_real(columns), out=as_real(sums).swapaxes(0, 1))
         even, odd = sums.reshape(2, -1, *samples.shape[:2])
         odd *= -1j if echo.reverse else 1j
 
@@ -72,12 +74,12 @@ def _by_product(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
 
 @lru_cache(16)
 def _off_centre(ramps: Ramps, offset: float, reverse: bool) -> Complexes:
-    """Return the factors that correct the samples of an off-centre slice, (sample in time, 1, 1).
+    """Return the factors that correct the samples of an off-centre slice, (sample in time, 1).
 
     The receiver follows such a slice as if the flat top of the gradient went on.
     """
     shortfall = -ramps.positions()[1] if reverse else ramps.positions()[1]
-    return np.exp(-2j * np.pi * offset * shortfall).astype(np.complex64)[:, None, None]
+    return np.exp(-2j * np.pi * offset * shortfall).astype(np.complex64)[:, None]
 
 
 @lru_cache(8)

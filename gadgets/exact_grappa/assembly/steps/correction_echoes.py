@@ -55,7 +55,7 @@ def correction_echoes(
         records: The lines of its image, or those of its separate ACS.
         of_separate_acs: Whether they are the latter.
     """
-    shots = {**volume.imaging.shots, **volume.calibration.shots}
+    shots = volume.shots
     has_echoes = any(len(shot.navigators) > 1 for shot in shots.values())
     if not has_echoes or volume.header.is_epi or volume.has_both_polarities:
         return {}

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals
-from exact_grappa.core.epi.phase_fit import smooth_phase
+from exact_grappa.common.threads import slabs
+from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, real_dot, safe_divide
+from exact_grappa.core.epi.phase_fit import smooth_phases
 
 _SIGNIFICANT = 4
 """How many standard errors a likeness must reach to show signal. Between two echoes of noise alone,
@@ -28,14 +29,20 @@ def chance_likeness(planes: int) -> float:
     return float(min(_MOST_CHANCE, _SIGNIFICANT / np.sqrt(planes)))
 
 
-def normalized_products(first: Complexes, second: Complexes) -> Complexes:
-    """Return conj(first) second, summed over the coils of (x, ..., coil), over both whole norms.
+def _norms(echoes: Complexes) -> Reals:
+    """Return the norm of each row of a (row, x, ..., coil) array, (row, 1, ...)."""
+    powers = real_dot(echoes, echoes)
+    return np.sqrt(powers.sum(axis=tuple(range(1, powers.ndim)), keepdims=True))
 
-    The sum of the result has size 1 if the two are equal up to a factor, and less otherwise.
+
+def normalized_products(first: Complexes, second: Complexes) -> Complexes:
+    """Return conj(first) second, summed over the coils, over the norms of both rows.
+
+    Both are (row, x, ..., coil). The sum of a row of the result has size 1 if the two rows are
+    equal up to a factor, and less otherwise.
     """
-    products = (first.conj() * second).sum(axis=-1)
-    norms = np.vdot(first, first).real ** 0.5 * np.vdot(second, second).real ** 0.5
-    return products if norms == 0 else products / norms
+    products = np.einsum("...c,...c->...", first.conj(), second)
+    return safe_divide(products, _norms(first) * _norms(second))
 
 
 class EchoPhases(NamedTuple):
@@ -60,15 +67,18 @@ def echo_phases(echoes: Complexes, references: Ints) -> EchoPhases:
         references: (echo,): the index of the echo that each is compared with. It may be its own.
     """
     phases, is_alike = np.zeros(echoes.shape[:2]), np.ones(len(echoes), bool)
-    are_real = False
-    for index in np.flatnonzero(references != np.arange(len(echoes))):
-        products = normalized_products(echoes[references[index]], echoes[index])
-        phase, likeness = smooth_phase(products)
-        is_alike[index] = likeness > chance_likeness(len(products))
-        if is_alike[index]:
-            phases[index] = phase
-            # What the curve leaves out of phase is noise, whose variance follows the signal.
-            noise = ((products * np.exp(-1j * phase)).imag ** 2).sum() / abs(products).sum()
-            explained = 2 * (likeness - products.real.sum())  # About the mean square of the phase.
-            are_real |= bool(explained > max(_BEYOND_NOISE * noise, _NEGLIGIBLE_PHASE**2))
+    echoes, are_real = np.ascontiguousarray(echoes), False
+    compared = np.flatnonzero(references != np.arange(len(echoes)))
+    for rows in slabs(len(compared), echoes[0].nbytes):
+        indices = compared[rows]
+        products = normalized_products(echoes[references[indices]], echoes[indices])
+        phase, likeness = smooth_phases(products)
+        is_alike[indices] = alike = likeness > chance_likeness(products.shape[1])
+        products, phase, likeness = products[alike], phase[alike], likeness[alike]
+        phases[indices[alike]] = phase
+        # What the curve leaves out of phase is noise, whose variance follows the signal.
+        noise = ((products * np.exp(-1j * phase)).imag ** 2).sum(axis=1) / abs(products).sum(axis=1)
+        explained = 2 * (likeness - products.real.sum(axis=1))  # About the phase's mean square.
+        least_explained = np.maximum(_BEYOND_NOISE * noise, _NEGLIGIBLE_PHASE**2)
+        are_real |= bool((explained > least_explained).any())
     return EchoPhases(phases, is_alike, are_real)

@@ -22,7 +22,7 @@ import numpy as np
 
 from exact_grappa.core.arrays import Bools, Complexes, Ints, Reals, centred, safe_divide, unit_phase
 from exact_grappa.core.epi.echo_phases import chance_likeness, echo_phases, normalized_products
-from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
+from exact_grappa.core.epi.phase_fit import smooth_phases, wrapped
 
 _LEAST_MISFIT = 0.005
 """Polarities whose agreement is this close to 1 match well, and are never taken for mirrored."""
@@ -62,26 +62,34 @@ class NavigatorFit:
 
     @classmethod
     def of(cls, echoes: Complexes, reverse: Bools) -> "NavigatorFit":
-        """Analyse the navigators of a shot.
+        """Analyse the (x, navigator, coil) navigators of one shot; see `of_each`."""
+        return cls.of_each(echoes[None], reverse)[0]
+
+    @classmethod
+    def of_each(cls, echoes: Complexes, reverse: Bools) -> list["NavigatorFit"]:
+        """Analyse the navigators of several shots, each on its own.
 
         Args:
-            echoes: (x, navigator, coil): two or more navigators in the order of acquisition, after
-                the FFT along the readout.
+            echoes: (shot, x, navigator, coil): two or more navigators in the order of acquisition,
+                after the FFT along the readout.
             reverse: (navigator,): which are reversed. The polarity must alternate.
         """
-        echoes = echoes.astype(complex)
-        before, after = echoes[:, :-2], echoes[:, 2:]
+        echoes = np.ascontiguousarray(echoes, complex)
+        before, after = echoes[:, :, :-2], echoes[:, :, 2:]
         other_polarity: Complexes
         if len(reverse) > 2:
             # The mean of an echo's two neighbours has drifted as far as the echo itself.
             compared, other_polarity = slice(1, -1), before + after
         else:
-            compared, other_polarity = slice(1, 2), echoes[:, :1]
-        products = normalized_products(other_polarity, echoes[:, compared])
-        forward_over_reversed = np.where(reverse[compared], products.conj(), products).sum(axis=1)
-        ghost, agreement = smooth_phase(forward_over_reversed)
-        drift = normalized_products(before, after).sum(axis=1)
-        return cls(ghost, agreement, drift, echoes, reverse)
+            compared, other_polarity = slice(1, 2), echoes[:, :, :1]
+        products = normalized_products(other_polarity, echoes[:, :, compared])
+        forward_over_reversed = np.where(reverse[compared], products.conj(), products).sum(axis=2)
+        ghosts, agreements = smooth_phases(forward_over_reversed)
+        drifts = normalized_products(before, after).sum(axis=2)
+        return [
+            cls(ghost, float(agreement), drift, own, reverse)
+            for ghost, agreement, drift, own in zip(ghosts, agreements, drifts, echoes, strict=True)
+        ]
 
     @property
     def chance(self) -> float:

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.fft
 
 from exact_grappa.core.arrays import Bools, Complexes, Reals, centred
-from exact_grappa.core.epi.phase_fit import smooth_phase, wrapped
+from exact_grappa.core.epi.phase_fit import smooth_phases, wrapped
 from exact_grappa.core.kspace.filters import tukey
 
 LEAST_LINES = 8
@@ -130,7 +130,7 @@ class _Strips(NamedTuple):
 
     def cancelling_phase(self, weights: Reals) -> Reals:
         """Return the smooth (x,) phase that leaves least power, by (x, strip) `weights`."""
-        return smooth_phase(-(weights * self.cross).sum(axis=1))[0]
+        return smooth_phases(-(weights * self.cross).sum(axis=1))[0]
 
     def phase_that_empties(self, strip: int) -> Reals:
         """Return the smooth (x,) phase that leaves least power in one strip."""

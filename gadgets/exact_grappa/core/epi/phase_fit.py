@@ -7,8 +7,9 @@ the object, and goes on as a straight line outside it.
 
 import numpy as np
 import scipy.fft
+from numpy.polynomial.polynomial import polyvander
 
-from exact_grappa.core.arrays import Complexes, Reals, centred
+from exact_grappa.core.arrays import Complexes, Reals, centred, safe_divide
 
 _DEGREE = 4
 """The degree of the polynomial. A gradient delay gives a straight line, and eddy currents bend it.
@@ -30,42 +31,44 @@ def wrapped(angle: float) -> float:
 
 def _straight_phase(products: Complexes) -> Reals:
     """Fit a line to the phase by the peak of the spectrum, which works however often it wraps."""
-    length = _SLOPES_PER_PLANE * len(products)
-    peak = int(abs(scipy.fft.fft(products, length)).argmax())
-    through_zero = wrapped(2 * np.pi * peak / length) * centred(len(products))
-    return through_zero + np.angle((products * np.exp(-1j * through_zero)).sum())
+    planes = products.shape[-1]
+    length = _SLOPES_PER_PLANE * planes
+    peaks = abs(scipy.fft.fft(products, length)).argmax(axis=-1, keepdims=True)
+    through_zero = 2 * np.pi * scipy.fft.fftfreq(length)[peaks] * centred(planes)
+    total = (products * np.exp(-1j * through_zero)).sum(axis=-1, keepdims=True)
+    return through_zero + np.angle(total)
 
 
-def _polynomial_basis(weights: Reals) -> Reals:
-    """Return (x, power): the powers of x, measured across the object that (x,) `weights` show."""
-    x = centred(len(weights))
-    shares = weights / weights.sum()
-    offsets = x - shares @ x
-    across_object = offsets / max(1, (shares @ offsets**2) ** 0.5)
-    within_reach = across_object.clip(-_OBJECT_REACH, _OBJECT_REACH)
-    basis = np.vander(within_reach, _DEGREE + 1, increasing=True)
-    basis[:, 1] = across_object  # Only the linear term goes on beyond the object.
-    return basis
+def _polynomial_basis(shares: Reals) -> Reals:
+    """Return (..., x, power): the powers of x, measured across the object.
+
+    `shares` is (..., x): the part of the object's signal that lies in each plane.
+    """
+    x = centred(shares.shape[-1])
+    offsets = x - (shares * x).sum(axis=-1, keepdims=True)
+    width = np.sqrt((shares * offsets**2).sum(axis=-1, keepdims=True))
+    across_object = offsets / np.maximum(1, width)
+    basis = polyvander(across_object.clip(-_OBJECT_REACH, _OBJECT_REACH), _DEGREE)
+    basis[..., 1] = across_object  # Only the linear term goes on beyond the object.
+    return np.ascontiguousarray(basis)
 
 
-def smooth_phase(products: Complexes) -> tuple[Reals, float]:
+def smooth_phases(products: Complexes) -> tuple[Reals, Reals]:
     """Fit the phase of complex values along x, by least squares weighted with their size.
 
     Args:
-        products: (x,): one echo times the conjugate of another, summed over the coils.
+        products: (..., x): one echo times the conjugate of another, summed over the coils. Each
+            row is fitted on its own.
 
     Returns:
-        The fitted phase in radians, (x,) and not wrapped, and |sum(products exp(-i phase))|. The
-        second reaches sum(|products|) if the fit is perfect.
+        The fitted phase in radians, (..., x) and not wrapped, and |sum(products exp(-i phase))| of
+        each row. The second reaches sum(|products|) if the fit is perfect. Both are 0 for zeros.
     """
     weights = abs(products)
-    if not weights.any():
-        return np.zeros(len(products)), 0
+    shares = safe_divide(weights, weights.sum(axis=-1, keepdims=True))
     line = _straight_phase(products)
     residual = np.angle(products * np.exp(-1j * line))
-    basis, root_weights = _polynomial_basis(weights), np.sqrt(weights)
-    coefficients, *_ = np.linalg.lstsq(
-        basis * root_weights[:, None], residual * root_weights, rcond=_LEAST_SINGULAR_VALUE
-    )
-    phase = line + basis @ coefficients
-    return phase, float(abs((products * np.exp(-1j * phase)).sum()))
+    basis, root_shares = _polynomial_basis(shares), np.sqrt(shares)[..., None]
+    solver = np.linalg.pinv(basis * root_shares, _LEAST_SINGULAR_VALUE)
+    phase = line + (basis @ (solver @ (residual[..., None] * root_shares)))[..., 0]
+    return phase, abs((products * np.exp(-1j * phase)).sum(axis=-1))
