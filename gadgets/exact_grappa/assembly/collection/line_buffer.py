@@ -69,15 +69,15 @@ class _GrowingPiece:
         return RawPiece(tuple(self.records), tuple(self.runs), tuple(self.trajectories))
 
 
-def _detached(values: NDArray[Any], part_bytes: int | None = None) -> NDArray[Any]:
+def _detached(values: NDArray[Any], views: int = 1) -> NDArray[Any]:
     """Copy a view if it would keep a much larger array in memory.
 
     Args:
         values: An array, or a view of one.
-        part_bytes: The size of all that is kept of that array, if there are other views too.
+        views: How many views of this size are kept of that array, and so share its cost.
     """
     whole = values.base if isinstance(values.base, ndarray) else values
-    is_wasteful = whole.nbytes > _MOST_HELD_BY_VIEWS * (part_bytes or values.nbytes)
+    is_wasteful = whole.nbytes > _MOST_HELD_BY_VIEWS * views * values.nbytes
     return values.copy() if is_wasteful else values
 
 
@@ -95,7 +95,7 @@ class _SpecimenPicker:
             self._lines_to_skip -= len(records)
             return
         # A 2D slice mostly keeps all its lines, which can then stay in the array that they came in.
-        kept_bytes = -(-len(records) // self._spacing) * groups[0].samples[0].nbytes
+        picked = max(1, len(records) // self._spacing)
         samples_by_row = {
             row: samples
             for group in groups
@@ -106,7 +106,7 @@ class _SpecimenPicker:
             samples = samples_by_row[row]
             is_blank = not samples[0, -1] and not samples.any()  # One sample mostly settles it.
             if not is_blank:
-                self._keep(Specimen(records[row], _detached(samples, kept_bytes)))
+                self._keep(Specimen(records[row], _detached(samples, views=picked)))
             row += 1 if is_blank else self._spacing
         self._lines_to_skip = row - len(records)
 
@@ -147,9 +147,9 @@ class LineBuffer:
         if self._readout and self._readout.passband < 1:
             self._picker.offer(records, groups)
         for group in groups:
-            self._add_to_pieces([records[row] for row in group.rows], group)
+            self._add_to_pieces([records[row] for row in group.rows], group, len(groups))
 
-    def _add_to_pieces(self, records: list[Line], group: EchoGroup) -> None:
+    def _add_to_pieces(self, records: list[Line], group: EchoGroup, polarities: int) -> None:
         lines_in_a_piece = max(1, _PIECE_BYTES // self._line_bytes(group.echo, group.samples))
         start = 0
         while start < len(records):
@@ -161,7 +161,7 @@ class LineBuffer:
             run = group.samples[start:stop]
             is_transformed_soon = self._readout and run.nbytes >= _LEAST_EARLY_BYTES
             piece.records += records[start:stop]
-            piece.runs.append(run if is_transformed_soon else _detached(run))
+            piece.runs.append(run if is_transformed_soon else _detached(run, views=polarities))
             if group.trajectory is None:
                 piece.trajectories += [None] * (stop - start)
             else:

@@ -6,7 +6,7 @@ each volume then finds its own results in the store.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_grappa.assembly.collection.collected import VolumeLines
+from exact_grappa.assembly.epi.line_order import have_both_polarities
 from exact_grappa.assembly.epi.shot import Navigator
 from exact_grappa.assembly.readout.echo import Echo
 from exact_grappa.assembly.readout.readout import Readout
 from exact_grappa.assembly.readout.transform import transform
-from exact_grappa.assembly.steps.to_hybrid_space import imaging_readout
+from exact_grappa.assembly.steps.to_hybrid_space import calibration_readout, imaging_readout
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import in_parallel, slabs
@@ -27,6 +28,8 @@ from exact_grappa.core.epi.ghost import NavigatorFit
 Navigations = dict[int, NavigatorFit]
 """What the navigators of a volume's shots show, by the number of the shot. A shot is left out if no
 two of its navigators alternate."""
+_IN_STORE = "navigations"
+"""Their name in the store."""
 
 
 class _Form(NamedTuple):
@@ -71,19 +74,26 @@ def _measured(volumes: Sequence[VolumeLines], readout: Readout, coils: int) -> l
 
 def navigations(volume: VolumeLines, readout: Readout, coils: int) -> Navigations:
     """Return what the navigators of a volume show for lines with this readout and channel count."""
-    key = "navigations", readout, coils
+    key = _IN_STORE, readout, coils
     return STORE.get(volume, key, lambda: _measured([volume], readout, coils)[0])
 
 
+def _uses(volume: VolumeLines) -> Iterator[tuple[Readout, int]]:
+    """Yield the readout and the channel count of each of a volume's kinds of echo trains."""
+    if volume.head and have_both_polarities(volume.imaging.records):
+        yield imaging_readout(volume), volume.head.active_channels
+    if have_both_polarities(volume.calibration.records):
+        yield calibration_readout(volume), volume.calibration_heads[0].active_channels
+
+
 def measure_together(volumes: Iterable[VolumeLines]) -> None:
-    """Put the `navigations` for the imaging lines of some volumes into the store."""
+    """Put the `navigations` that some volumes will ask for into the store."""
     with suppress(ExactGrappaError):  # A fault is raised again in its volume's turn.
-        alike: defaultdict[tuple[str, Readout, int], list[VolumeLines]] = defaultdict(list)
+        alike: defaultdict[tuple[Readout, int], list[VolumeLines]] = defaultdict(list)
         for volume in volumes:
-            if volume.head and volume.header.is_epi:
-                key = "navigations", imaging_readout(volume), volume.head.active_channels
-                if not STORE.has(volume, key):
-                    alike[key].append(volume)
-        for key, members in alike.items():
-            for volume, found in zip(members, _measured(members, *key[1:]), strict=True):
-                STORE.get(volume, key, found.copy)
+            for use in set(_uses(volume)) if volume.header.is_epi else ():
+                if not STORE.has(volume, (_IN_STORE, *use)):
+                    alike[use].append(volume)
+        for use, members in alike.items():
+            for volume, found in zip(members, _measured(members, *use), strict=True):
+                STORE.get(volume, (_IN_STORE, *use), found.copy)

@@ -109,25 +109,29 @@ def _most_likely_phases(windows: Complexes, first_shots: Ints, shots: int) -> tu
     shot_of_value = (np.arange(shots)[:, None] + line_of_value) % shots
     ridge = _RIDGE * np.trace(covariances.sum(axis=0)).real / size * np.eye(size)
 
-    def log_determinant(phases: Reals) -> tuple[float, Reals]:
-        """Return the cost of removing these phases, and its gradient."""
+    def turned(phases: Reals) -> Complexes:
+        """Return the covariances once these phases are removed."""
         factors = np.exp(-1j * phases[shot_of_value])
-        turned = factors[:, :, None] * covariances * factors[:, None].conj()
-        total = turned.sum(axis=0) + ridge
-        slopes = 2 * (turned * np.linalg.inv(total).T).sum(axis=2).imag
-        gradient = np.bincount(shot_of_value.ravel(), slopes.ravel()).astype(float)
-        return float(np.linalg.slogdet(total)[1]), gradient
+        return factors[:, :, None] * covariances * factors[:, None].conj()
 
-    as_acquired, _ = log_determinant(np.zeros(shots))
+    def cost(phases: Reals) -> float:
+        return float(np.linalg.slogdet(turned(phases).sum(axis=0) + ridge)[1])
+
+    def gradient(phases: Reals) -> Reals:
+        each = turned(phases)
+        slopes = 2 * (each * np.linalg.inv(each.sum(axis=0) + ridge).T).sum(axis=2).imag
+        return np.bincount(shot_of_value.ravel(), slopes.ravel()).astype(float)
+
+    as_acquired = cost(np.zeros(shots))
     small_steps = _NEGLIGIBLE_PHASE * np.vstack([np.eye(shots), -np.eye(shots)])
-    costs = [log_determinant(phases)[0] for phases in small_steps]
+    costs = [cost(phases) for phases in small_steps]
     if min(costs) >= as_acquired:
         return np.zeros(shots), 0
 
     import scipy.optimize  # It is slow to import, and shots that agree seldom get this far.
 
     start = small_steps[np.argmin(costs)]
-    best = scipy.optimize.minimize(log_determinant, start, jac=True, method="BFGS", tol=1e-2)
+    best = scipy.optimize.minimize(cost, start, jac=gradient, method="BFGS", tol=1e-2)
     return best.x, float((as_acquired - best.fun) * windows[..., 0].size)
 
 
