@@ -8,6 +8,7 @@ import ismrmrd
 import numpy as np
 import pytest
 
+from exact_grappa.assembly import hybrid_lines
 from exact_grappa.assembly.collection import line_buffer
 from exact_grappa.assembly.collection.collected import FinishedVolumes
 from exact_grappa.assembly.collection.collector import Collector
@@ -94,6 +95,7 @@ def test_the_result_is_the_same_to_the_bit(make, monkeypatch):
     monkeypatch.setattr(line_buffer, "_PIECE_BYTES", 5000)
     monkeypatch.setattr(line_buffer, "_LEAST_EARLY_BYTES", 1500)
     monkeypatch.setattr(line_buffer, "_MOST_SPECIMENS", 8)
+    monkeypatch.setattr(hybrid_lines, "_SMALL_RUN_BYTES", 2000)
     scan = make()
     expected = run(scan.xml(), scan.acquisitions(), threads=1)
     for most_bytes in (6000, 2**24):

@@ -5,9 +5,9 @@ their size. So whatever later steps need to know about them is noted here, in th
 at their ends, a fingerprint that exposes copies, and the course of a stored trajectory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, compress
+from itertools import chain, compress, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from exact_grappa.core.kspace.lines import Lines
 
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 """2^64 over the golden ratio, the usual factor of a multiplicative hash."""
+_SMALL_RUN_BYTES = 2**20
+"""Separates runs that are quicker to copy into one array than to transform one by one, from those
+that are transformed where they lie. A transform's Python takes about as long as such a copy."""
 
 
 class RawPiece(NamedTuple):
@@ -60,13 +63,20 @@ class HybridLines:
     def of(cls, piece: RawPiece, readout: Readout, is_2d: bool) -> "HybridLines":
         """Transform a piece of raw lines."""
         echo, counters = piece.records[0].echo, counters_of(piece.records)
-        samples = piece.runs[0] if len(piece.runs) == 1 else np.concatenate(piece.runs)
         # Ramp samples are placed by the timing, which the first line's trajectory has confirmed.
         trajectories = [None] * len(counters) if readout.ramps else piece.trajectories
         tracks = straight_tracks(trajectories, echo, is_2d)
-        lines = Lines(counters, (transform(readout, echo, samples),))
-        fingerprints = fingerprints_of(samples, counters)
-        return cls(lines, tuple(piece.records), _end_zeros(samples), fingerprints, tracks)
+        planes = np.empty((readout.planes, len(counters), piece.runs[0].shape[1]), np.complex64)
+        end_zeros, fingerprints = np.empty(counters.shape, int), np.empty(len(counters), np.uint64)
+        stop = 0
+        for samples in _with_small_ones_joined(piece.runs):
+            rows = slice(stop, stop + len(samples))
+            transform(readout, echo, samples, out=planes[:, rows])
+            end_zeros[rows] = _end_zeros(samples)
+            fingerprints[rows] = fingerprints_of(samples, counters[rows])
+            stop = rows.stop
+        lines = Lines(counters, (planes,))
+        return cls(lines, tuple(piece.records), end_zeros, fingerprints, tracks)
 
     @classmethod
     def joined(cls, parts: Sequence["HybridLines"]) -> "HybridLines":
@@ -120,6 +130,16 @@ class HybridLines:
         factors = np.cos(angles) + 1j * np.sin(angles)  # Several times quicker than a complex exp.
         pieces = (piece * factors[:, rows, None] for piece, rows in self.lines.pieces_with_rows())
         return replace(self, lines=Lines(self.counters, tuple(pieces)))
+
+
+def _with_small_ones_joined(runs: Sequence[Complexes]) -> Iterator[Complexes]:
+    """Yield the (line, coil, sample) runs in order, with neighbouring small ones as one array."""
+    for is_small, group in groupby(runs, lambda run: run.nbytes < _SMALL_RUN_BYTES):
+        neighbours = list(group)
+        if is_small and len(neighbours) > 1:
+            yield np.concatenate(neighbours)
+        else:
+            yield from neighbours
 
 
 def turned_together(parts: Sequence[HybridLines], phase: Reals) -> list[HybridLines]:

@@ -3,7 +3,8 @@
 The raw samples of a large volume would take twice the memory of its cropped lines. So lines are
 gathered into pieces of a few megabytes, and each full piece is handed to another thread for its
 transform along the readout. The pieces depend only on the order of the lines, and not on how the
-lines fell into blocks on their way, so neither does the rounding of the result.
+lines fell into blocks on their way. Each line is transformed on its own, so neither does the
+rounding of the result.
 """
 
 from collections import deque

@@ -18,12 +18,18 @@ from exact_grappa.core.epi.ramps import Ramps, regridding
 from exact_grappa.core.kspace.lines import to_planes
 
 
-def transform(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
-    """Turn the (line, coil, sample) data of lines with one echo into (plane, line, coil)."""
+def transform(
+    readout: Readout, echo: Echo, samples: Complexes, out: Complexes | None = None
+) -> Complexes:
+    """Turn the (line, coil, sample) data of lines with one echo into (plane, line, coil).
+
+    The result is written into `out` if that is given. It may be some lines of a larger array.
+    """
+    planes = np.empty((readout.planes, *samples.shape[:2]), np.complex64) if out is None else out
     if readout.ramps:
-        planes = _by_product(readout, echo, samples)
+        _by_product(readout, echo, samples, planes)
     else:
-        planes = _by_fft(readout, echo, samples)
+        _by_fft(readout, echo, samples, planes)
     # One bad sample spoils every plane of its line, so it is enough to look at the first plane.
     if not np.isfinite(planes[0].view(np.float32)).all():
         raise ExactGrappaError("the k-space samples hold NaN or infinity")
@@ -36,17 +42,17 @@ def transform_matrix(readout: Readout, echo: Echo) -> Complexes:
     return transform(readout, echo, impulses)[:, 0]
 
 
-def _by_fft(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
+def _by_fft(readout: Readout, echo: Echo, samples: Complexes, out: Complexes) -> None:
     used = readout.used_part(echo)
     start = used.first - echo.first
     samples = samples[..., start : start + used.samples]
     if readout.taper:
         samples = samples * readout.taper_weights(used).astype(np.float32)
     scale = readout.encoded**-0.5
-    return to_planes(samples, used.first, readout.length, readout.planes, scale, readout.conjugated)
+    to_planes(samples, used.first, readout.length, readout.planes, scale, readout.conjugated, out)
 
 
-def _by_product(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
+def _by_product(readout: Readout, echo: Echo, samples: Complexes, out: Complexes) -> None:
     assert readout.ramps
     readout.check_fits(echo)
     # Seen in the order of time, a reversed line is a forward line with x mirrored.
@@ -64,12 +70,10 @@ def _by_product(readout: Readout, echo: Echo, samples: Complexes) -> Complexes:
         even, odd = sums.reshape(2, -1, *samples.shape[:2])
         odd *= -1j if echo.reverse else 1j
 
-        planes = np.empty((readout.planes, *samples.shape[:2]), np.complex64)
         centre = readout.planes // 2
         from_centre = readout.planes - centre
-        np.subtract(even[:0:-1], odd[:0:-1], out=planes[:centre])
-        np.add(even[:from_centre], odd[:from_centre], out=planes[centre:])
-    return planes
+        np.subtract(even[:0:-1], odd[:0:-1], out=out[:centre])
+        np.add(even[:from_centre], odd[:from_centre], out=out[centre:])
 
 
 @lru_cache(16)

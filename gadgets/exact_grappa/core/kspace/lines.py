@@ -49,6 +49,7 @@ def to_planes(
     planes: int,
     scale: float,
     conjugated: bool = False,
+    out: Complexes | None = None,
 ) -> Complexes:
     """Transform readouts into hybrid space, with zero-filling and cropping along x.
 
@@ -63,6 +64,7 @@ def to_planes(
         planes: How many central planes to keep. Fewer than `length` remove the oversampling.
         scale: The factor on the sum. `length ** -0.5` makes the transform unitary.
         conjugated: Whether to conjugate the samples first.
+        out: An array to write the result into, such as some lines of a larger one.
 
     Returns:
         (x, line, coil) complex64.
@@ -70,7 +72,7 @@ def to_planes(
     lines, coils, _ = samples.shape
     centre = planes // 2
     factors = _plane_factors(first, length, planes, scale)
-    result = np.empty((planes, lines, coils), np.complex64)
+    result = np.empty((planes, lines, coils), np.complex64) if out is None else out
     # An odd number of lines keeps the planes from competing for the same few places in the cache.
     batch_lines = (_BATCH_BYTES // (coils * length * _SAMPLE_BYTES)) | 1
     with np.errstate(invalid="ignore", over="ignore"):  # The callers report NaN and infinity.
