@@ -32,6 +32,8 @@ _PIECE_BYTES = 2**22
 """The size of a transformed piece: enough to be worth a thread, and small beside a volume."""
 _LEAST_EARLY_BYTES = 2**18
 """When the scan moves on to another volume, a smaller piece than this is not worth a thread."""
+_MOST_IN_FLIGHT = 8
+"""Each piece that waits for a thread holds its raw samples. One reader keeps no more busy."""
 _MOST_HELD_BY_VIEWS = 4
 """Lines stay in the array that they came in if it is at most this many times their size. Its other
 lines are mostly kept too, by the neighbouring slices, and a copy would hold up the collector."""
@@ -49,7 +51,7 @@ class BackgroundTransforms:
 
     def start(self, piece: RawPiece, readout: Readout) -> Future[HybridLines]:
         """Start the transform of a piece. A reader that outruns the pool waits here."""
-        if len(self._in_flight) >= width_for(_PIECE_BYTES):
+        if len(self._in_flight) >= min(width_for(_PIECE_BYTES), _MOST_IN_FLIGHT):
             oldest = self._in_flight.popleft()()
             if oldest and not oldest.done():
                 wait([oldest])
