@@ -97,8 +97,6 @@ class _SpecimenPicker:
         if self._lines_to_skip >= len(records):
             self._lines_to_skip -= len(records)
             return
-        # A 2D slice mostly keeps all its lines, which can then stay in the array that they came in.
-        picked = max(1, len(records) // self._spacing)
         samples_by_row = {
             row: samples
             for group in groups
@@ -109,7 +107,9 @@ class _SpecimenPicker:
             samples = samples_by_row[row]
             is_blank = not samples[0, -1] and not samples.any()  # One sample mostly settles it.
             if not is_blank:
-                self._keep(Specimen(records[row], _detached(samples, views=picked)))
+                # While every line is kept, the lines can stay in the array that they came in.
+                views = len(records) if self._spacing == 1 else 1
+                self._keep(Specimen(records[row], _detached(samples, views)))
             row += 1 if is_blank else self._spacing
         self._lines_to_skip = row - len(records)
 
