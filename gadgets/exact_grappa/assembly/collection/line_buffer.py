@@ -25,7 +25,7 @@ from exact_grappa.assembly.hybrid_lines import HybridLines, RawPiece
 from exact_grappa.assembly.line import Line, Specimen
 from exact_grappa.assembly.readout.echo import Echo, EchoGroup
 from exact_grappa.assembly.readout.readout import Readout
-from exact_grappa.common.threads import in_background, width_for
+from exact_grappa.common.threads import in_background, thread_count
 from exact_grappa.core.arrays import Complexes, Reals
 
 _PIECE_BYTES = 2**22
@@ -33,7 +33,7 @@ _PIECE_BYTES = 2**22
 _LEAST_EARLY_BYTES = 2**18
 """When the scan moves on to another volume, a smaller piece than this is not worth a thread."""
 _MOST_IN_FLIGHT = 8
-"""Each piece that waits for a thread holds its raw samples. One reader keeps no more busy."""
+"""Each thread gets one piece at a time, up to this many. Each holds its raw samples meanwhile."""
 _MOST_HELD_BY_VIEWS = 4
 """Lines stay in the array that they came in if it is at most this many times their size. Its other
 lines are mostly kept too, by the neighbouring slices, and a copy would hold up the collector."""
@@ -51,7 +51,7 @@ class BackgroundTransforms:
 
     def start(self, piece: RawPiece, readout: Readout) -> Future[HybridLines]:
         """Start the transform of a piece. A reader that outruns the pool waits here."""
-        if len(self._in_flight) >= min(width_for(_PIECE_BYTES), _MOST_IN_FLIGHT):
+        if len(self._in_flight) >= min(thread_count(), _MOST_IN_FLIGHT):
             oldest = self._in_flight.popleft()()
             if oldest and not oldest.done():
                 wait([oldest])
