@@ -13,9 +13,9 @@ import ismrmrd
 from exact_grappa.calibration.context import Context
 from exact_grappa.common.settings import check_properties, parse_settings
 from exact_grappa.common.threads import working
-from exact_grappa.gadgets.calibrate import calibrate
 from exact_grappa.gadgets.console import console, volumes_only
 from exact_grappa.gadgets.gfactor import gfactor
+from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.gadgets.reconstruct import reconstruct
 from exact_grappa.gadgets.snr import snr
 from exact_grappa.mrd.images import PREFIX, SERIES
@@ -44,13 +44,20 @@ class Gadget:
     gives: str
 
 
+def _calibrate(messages: Iterable[object], context: Context) -> Iterator[CalibratedVolume]:
+    """Run `calibrate`. It needs most of the package, which other gadgets' processes can skip."""
+    from exact_grappa.gadgets.calibrate import calibrate
+
+    return calibrate(messages, context)
+
+
 def _snr_of_volumes(images: Iterable[object], context: Context) -> Iterator[ismrmrd.Image]:
     """Run `snr`, but refuse the scaled slices of a `console` that was put before it."""
     return snr(volumes_only(images), context)
 
 
 GADGETS = {
-    "calibrate": Gadget(calibrate, takes=ACQUISITIONS, gives=CALIBRATED),
+    "calibrate": Gadget(_calibrate, takes=ACQUISITIONS, gives=CALIBRATED),
     "reconstruct": Gadget(reconstruct, takes=CALIBRATED, gives=IMAGES),
     "gfactor": Gadget(gfactor, takes=CALIBRATED, gives=IMAGES),
     "snr": Gadget(_snr_of_volumes, takes=IMAGES, gives=IMAGES),

@@ -104,7 +104,7 @@ Message: TypeAlias = Control | Block | ismrmrd.Acquisition | ismrmrd.Waveform | 
 class Readable(Protocol):
     """A binary file, or a connection."""
 
-    def read(self, size: int, /) -> bytes:
+    def read(self, size: int, /) -> bytes | memoryview:
         """Return up to `size` bytes as soon as there are any, and no bytes at the end."""
         ...
 
@@ -255,12 +255,12 @@ class BlockReader:
         self._position = 0
         """The first byte of the buffer that has not been handed out."""
 
-    def read(self, size: int, /) -> bytes:
+    def read(self, size: int, /) -> memoryview:
         """Return up to `size` bytes as soon as there are any, and no bytes at the end."""
         if self._position == len(self._buffer):
-            self._buffer = self._source.read(_READ_AHEAD_BYTES)
+            self._buffer = bytes(self._source.read(_READ_AHEAD_BYTES))
             self._position = 0
-        part = self._buffer[self._position : self._position + size]
+        part = memoryview(self._buffer)[self._position : self._position + size]
         self._position += len(part)
         return part
 
@@ -308,7 +308,7 @@ def _appended(first: NDArray[Any], successors: NDArray[np.uint8]) -> NDArray[Any
     return raw.view(first.dtype).reshape(len(raw), *first.shape[1:])
 
 
-def write_message(write: Callable[[bytes], object], message: Message) -> None:
+def write_message(write: Callable[[bytes | memoryview], object], message: Message) -> None:
     """Write one message, or one for each line of a block.
 
     Args:
@@ -320,7 +320,7 @@ def write_message(write: Callable[[bytes], object], message: Message) -> None:
     elif isinstance(message, ismrmrd.Image):
         head, attributes = image_parts(message)
         write(struct.pack("<H", IMAGE) + head + struct.pack("<Q", len(attributes)) + attributes)
-        write(message.data.tobytes())
+        write(np.ascontiguousarray(message.data).reshape(-1).view(np.uint8).data)
     elif isinstance(message, Control):
         write(_control_bytes(message))
     else:

@@ -69,8 +69,16 @@ def test_a_model_is_sent_once_and_keeps_its_identity():
     assert received[0].model is not received[1].model is received[2].model
     assert received[0].model.combination is received[1].model.combination
     packer = Packer()
-    counts = [len(list(packer.pack(volume))) for volume in sent]
-    assert counts[2] == 2 + len(third.lines.pieces) < counts[1]
+    (_,), (with_model,), (without_model,) = (packer.pack(volume) for volume in sent)
+    assert without_model.data.nbytes < third.nbytes + 2**13 < with_model.data.nbytes
+
+
+def test_the_lines_of_a_repetition_are_used_where_they_arrive():
+    images = carried(volumes(simulated(repetitions=3)))
+    first, _, third = Unpacker(images, ROOMY)
+    (piece,) = third.lines.pieces
+    assert np.shares_memory(piece, images[-1].data) and piece.flags.aligned
+    assert not np.shares_memory(first.lines.positions, images[0].data)
 
 
 def test_the_receiver_forgets_what_the_sender_has_dropped():
@@ -83,7 +91,8 @@ def test_the_receiver_forgets_what_the_sender_has_dropped():
     assert sum(model() is not None for model in models) <= 2
 
 
-def test_faults_are_named():
+def test_faults_are_named(monkeypatch):
+    monkeypatch.setattr(carrier, "PIECE_BYTES", 2**13)
     (volume,) = volumes(simulated())
     images = carried([volume])
     plain = ismrmrd.Image(data=np.zeros((1, 1, 2, 2), np.uint16))

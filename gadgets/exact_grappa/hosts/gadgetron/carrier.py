@@ -4,11 +4,12 @@ Within one process, `calibrate` hands each `CalibratedVolume` to the next gadget
 Under Gadgetron every gadget is a process, so a `Packer` sends the volume and an `Unpacker` rebuilds
 it. The images between them are called carriers.
 
-A volume travels as one carrier of JSON that describes it, and then carriers with the bytes of its
-arrays, in pieces. In the description, numbers, text and lists stand for themselves, and any other
-value is one of these objects:
+A volume travels as one run of bytes, which is cut into pieces: the length of its description, that
+description in JSON, and then its arrays. Every message takes time in Gadgetron and in each gadget,
+so a small volume is a single carrier. In the description, numbers, text and lists stand for
+themselves, and any other value is one of these objects:
 
-    {"array": dtype, "shape": shape}     an array, whose bytes follow in later carriers
+    {"array": dtype, "shape": shape}     an array, whose bytes follow the description
     {"head": hex}                        an ISMRMRD image header
     {"tuple": [...]}, {"mapping": {...}}
     {"record": class, "fields": {...}}   a dataclass; one that volumes share also has a "key"
@@ -46,9 +47,13 @@ from exact_grappa.mrd.images import PREFIX, Template
 from exact_grappa.version import VERSION
 
 PIECE_BYTES = 2**22
-"""The most of an array that one carrier holds. It bounds the memory of each copy on the way."""
+"""The most of a volume that one carrier holds. It bounds the memory of each copy on the way."""
 _ROW_BYTES = 1024
 """A carrier's bytes form rows of this length, since no axis of an image may exceed 65,535."""
+_ALIGNMENT = 16
+"""Each array starts at a multiple of so many bytes, so that it can be used where it arrives."""
+_LENGTH_TYPE = np.dtype("<u8")
+"""The type of the number with which a volume starts: the length of its description in bytes."""
 _MARK = PREFIX + "Carrier"
 """The attribute that marks a carrier. Its value is the sender's version."""
 _SHARED = (Model, Links, Correlation, WalshCombination, VoxelCombination, SumOfSquares)
@@ -62,12 +67,31 @@ _SIGNS_OF_DAMAGE = (KeyError, TypeError, ValueError, AttributeError, IndexError,
 """What a damaged description can raise while it is read and built."""
 
 
-def _carrier(data: NDArray[np.uint8], number: int) -> ismrmrd.Image:
+_Bytes = NDArray[np.uint8]
+
+
+def _pieces(arrays: Iterable[NDArray[Any]]) -> Iterator[list[_Bytes]]:
+    """Cut the aligned bytes of arrays into pieces. Yield each piece as the parts that form it."""
+    parts: list[_Bytes] = []
+    room = PIECE_BYTES
+    for array in arrays:
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        for rest in (data, np.zeros(-len(data) % _ALIGNMENT, np.uint8)):
+            while len(rest):
+                parts.append(rest[:room])
+                rest = rest[room:]
+                room -= len(parts[-1])
+                if not room:
+                    yield parts
+                    parts, room = [], PIECE_BYTES
+    if parts:
+        yield parts
+
+
+def _carrier(parts: list[_Bytes], number: int) -> ismrmrd.Image:
     """Return bytes as a uint16 image, padded with zeros. `number` counts the scan's carriers."""
-    padding = -len(data) % _ROW_BYTES
-    if padding:
-        data = np.pad(data, (0, padding))
-    pixels = data.view(np.uint16).reshape(1, 1, -1, _ROW_BYTES // 2)
+    padding = np.zeros(-sum(map(len, parts)) % _ROW_BYTES, np.uint8)
+    pixels = np.concatenate([*parts, padding]).view(np.uint16).reshape(1, 1, -1, _ROW_BYTES // 2)
     head = ismrmrd.ImageHeader(version=1, image_index=number % 2**16)
     return ismrmrd.Image(head, meta=ismrmrd.Meta({_MARK: VERSION}), data=pixels)
 
@@ -116,11 +140,9 @@ class Packer:
         described = self._describe(volume, arrays)
         # What `calibrate` has let go of can never come again, so the receiver lets go of it too.
         text = json.dumps({"volume": described, "keep": list(self._sent.values())})
-        yield _carrier(np.frombuffer(text.encode(), np.uint8), next(self._numbers))
-        for array in arrays:
-            data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-            for start in range(0, len(data), PIECE_BYTES):
-                yield _carrier(data[start : start + PIECE_BYTES], next(self._numbers))
+        description = np.frombuffer(text.encode(), np.uint8)
+        for parts in _pieces([np.array(len(description), _LENGTH_TYPE), description, *arrays]):
+            yield _carrier(parts, next(self._numbers))
 
 
 def _checked(volume: CalibratedVolume) -> CalibratedVolume:
@@ -158,9 +180,13 @@ class Unpacker:
         self._known: dict[int, _Known] = {}
         self._held_bytes = 0
         """The arrays of the shared objects, and those of the current volume so far."""
+        self._piece: _Bytes = np.empty(0, np.uint8)
+        """The bytes of the latest carrier."""
+        self._position = 0
+        """The first byte of that piece that has not been taken."""
 
-    def _payload(self, image: object) -> NDArray[np.uint8]:
-        """Check that a message is the next carrier, and return its bytes with their padding."""
+    def _open(self, image: object) -> None:
+        """Check that a message is the next carrier, and make its bytes the current piece."""
         if not isinstance(image, ismrmrd.Image) or _MARK not in image.meta:
             raise ExactGrappaError(
                 "this gadget takes the output of calibrate; put calibrate directly before it, or "
@@ -173,7 +199,33 @@ class Unpacker:
             )
         if image.image_index != next(self._numbers) % 2**16:
             raise ExactGrappaError("a piece of a calibrated volume is missing or out of order")
-        return image.data.reshape(-1).view(np.uint8)
+        self._piece, self._position = image.data.reshape(-1).view(np.uint8), 0
+
+    def _take_some(self, size: int) -> _Bytes:
+        """Return up to `size` of the volume's next bytes, as a view of one piece."""
+        if self._position >= len(self._piece):
+            image = next(self._images, None)
+            if image is None:
+                raise ExactGrappaError("a calibrated volume was cut short by a failure elsewhere")
+            self._open(image)
+        part = self._piece[self._position : self._position + size]
+        self._position += len(part)
+        return part
+
+    def _take(self, size: int) -> _Bytes:
+        """Return the volume's next `size` bytes, and skip the padding that follows them."""
+        # A view keeps its whole piece in memory, so only an array that is most of it stays there.
+        if len(self._piece) // 2 < size <= len(self._piece) - self._position:
+            data = self._take_some(size)
+        else:
+            data = np.empty(size, np.uint8)  # Its pages cost nothing until the pieces arrive.
+            filled = 0
+            while filled < size:
+                part = self._take_some(size - filled)
+                data[filled : filled + len(part)] = part
+                filled += len(part)
+        self._position += -size % _ALIGNMENT
+        return data
 
     def _receive_array(self, dtype: np.dtype[Any], shape: list[int]) -> NDArray[Any]:
         if dtype.kind not in "biufc" or min(shape, default=0) < 0:  # Numbers only.
@@ -183,14 +235,12 @@ class Unpacker:
         check_limit(
             "the buffered k-space and weights in bytes", self._held_bytes, self._buffer_limit
         )
-        data = np.empty(size, np.uint8)  # Its pages cost nothing until the pieces arrive.
-        for start in range(0, size, PIECE_BYTES):
-            image = next(self._images, None)
-            if image is None:
-                raise ExactGrappaError("a calibrated volume was cut short by a failure elsewhere")
-            part = data[start : start + PIECE_BYTES]
-            part[:] = self._payload(image)[: len(part)]
-        return data.view(dtype).reshape(shape)
+        return self._take(size).view(dtype).reshape(shape)
+
+    def _receive_description(self) -> Any:
+        length = int(self._take(_LENGTH_TYPE.itemsize).view(_LENGTH_TYPE)[0])
+        check_limit("the size of a volume's description in bytes", length, self._buffer_limit)
+        return json.loads(self._take(length).tobytes())
 
     def _shared_bytes(self) -> int:
         return sum(known.nbytes for known in self._known.values())
@@ -225,9 +275,9 @@ class Unpacker:
         return self
 
     def __next__(self) -> CalibratedVolume:
-        text = self._payload(next(self._images)).tobytes().rstrip(b"\0")
+        self._open(next(self._images))
         try:
-            description = json.loads(text)
+            description = self._receive_description()
             keep = set(description["keep"])
             self._known = {key: known for key, known in self._known.items() if key in keep}
             self._held_bytes = self._shared_bytes()

@@ -9,12 +9,14 @@ import threading
 from collections.abc import Callable
 from time import monotonic
 
+import ismrmrd
+
 from exact_grappa.common.bounded_queue import BoundedQueue
 from exact_grappa.common.errors import CancelledError
 from exact_grappa.hosts.network.limits import MOST_QUEUED_BYTES, OPENING_SECONDS
 from exact_grappa.hosts.network.peer import Peer, PeerLostError
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.block import line_count
+from exact_grappa.mrd.block import head_bytes, line_count
 
 _OBJECT_BYTES = 2048
 """What a message or a line is taken to cost besides its payload, so that empty ones count too."""
@@ -23,11 +25,12 @@ _OBJECT_BYTES = 2048
 def _size_in_bytes(message: wire.Message) -> int:
     if isinstance(message, wire.Control):
         return _OBJECT_BYTES + len(message.body)
-    size = max(1, line_count(message)) * _OBJECT_BYTES + message.data.nbytes
+    size: int = max(1, line_count(message)) * _OBJECT_BYTES + message.data.nbytes
+    if isinstance(message, ismrmrd.Image):
+        # The image's own `attribute_string_len` would write all its attributes as XML again.
+        return size + ismrmrd.ImageHeader.from_buffer_copy(head_bytes(message)).attribute_string_len
     trajectory = getattr(message, "traj", None)
-    if trajectory is not None:
-        return size + trajectory.nbytes
-    return size + getattr(message, "attribute_string_len", 0)
+    return size if trajectory is None else size + trajectory.nbytes
 
 
 class Inbox:

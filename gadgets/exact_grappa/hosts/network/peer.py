@@ -6,7 +6,9 @@ trickles its bytes can hold a thread for ever.
 """
 
 import math
+import select
 import socket
+import sys
 import threading
 from contextlib import suppress
 from time import monotonic
@@ -17,6 +19,11 @@ from exact_grappa.mrd import wire
 
 _POLL_SECONDS = 0.2
 """The socket's own timeout, after which a wait checks its deadline and whether it was ended."""
+_GATHER_BYTES = 2**20
+_GATHER_SECONDS = 0.01
+"""A read waits this long for so many bytes. Gadgetron writes every line in several small parts, and
+to wake up for each part, and sort each line on its own, costs more than the lines' FFTs do. A
+megabyte is some 40 lines of a small matrix, and the delay is about that of one more line."""
 _PARTING_SECONDS = 5.0
 """How long sending may go on after a failure, so that the other end can be told the reason."""
 _DISCARD_BYTES = 2**18
@@ -44,7 +51,17 @@ class _Receiver:
         self.stopped = False
         self.heard = False
 
+    def _let_bytes_gather(self) -> None:
+        """Wait briefly for many bytes, on the system whose low-water mark is known to allow it."""
+        if sys.platform == "linux":
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, _GATHER_BYTES)
+            readiness = select.poll()
+            readiness.register(self._socket, select.POLLIN)
+            readiness.poll(1000 * _GATHER_SECONDS)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
+
     def read(self, size: int, /) -> bytes:
+        self._let_bytes_gather()
         while not self.stopped and monotonic() < self.deadline:
             try:
                 part = self._socket.recv(size)
@@ -58,7 +75,7 @@ class _Receiver:
 
 
 def _encoded(message: wire.Message) -> bytes:
-    parts: list[bytes] = []
+    parts: list[bytes | memoryview] = []
     wire.write_message(parts.append, message)
     return b"".join(parts)
 
