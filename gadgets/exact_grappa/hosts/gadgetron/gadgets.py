@@ -42,6 +42,9 @@ _QUIET_SECONDS = 1.0
 """After a failure, a pause this long in Gadgetron's bytes is taken to mean that it has finished."""
 _DRAIN_SECONDS = 30.0
 """The longest that a failed gadget reads on, so that Gadgetron can still get its error."""
+_READ_AHEAD_BYTES = 2**24
+"""Gadgetron queues without limit what a gadget has not read, so the scanner is never held up. A
+second long queue here would only take fresh memory. This much is a few blocks or carriers."""
 _INSTEAD = {
     "calibrate": "fit(kspace), which returns a model",
     "reconstruct": 'replay("scan.h5").image for a file, or apply(fit(kspace), kspace) for arrays',
@@ -104,7 +107,8 @@ class GadgetService:
 
     def handle(self, peer: Peer, label: str) -> None:
         """Serve a connection of a chain's <connect>, and log it under `label`."""
-        self.run_scan(peer, Inbox(peer, self.buffer_bytes), label)
+        inbox = Inbox(peer, self.buffer_bytes, read_ahead_bytes=_READ_AHEAD_BYTES)
+        self.run_scan(peer, inbox, label)
 
     def run_scan(
         self, peer: Peer, inbox: Inbox, label: str, opening: _Opening | None = None
@@ -207,7 +211,7 @@ def _execute(gadget: str, connection: "Connection") -> None:
     noise_store = NoiseStore(Path(noise_folder) if noise_folder else None, ends_with_scan=True)
     service = GadgetService(gadget, noise_store=noise_store)
     peer = Peer(stream, service.peer_name)
-    inbox = Inbox(peer, service.buffer_bytes, opened=True)
+    inbox = Inbox(peer, service.buffer_bytes, read_ahead_bytes=_READ_AHEAD_BYTES, opened=True)
     opening = _Opening(connection.raw_bytes.config, connection.raw_bytes.header)
     sent = service.run_scan(peer, inbox, "scan", opening)
     peer.send_last(wire.Control(wire.CLOSE))

@@ -49,6 +49,7 @@ class Inbox:
         peer: Peer,
         buffer_bytes: int,
         *,
+        read_ahead_bytes: int = MOST_QUEUED_BYTES,
         opened: bool = False,
         observe: Callable[[wire.Message], None] | None = None,
     ) -> None:
@@ -57,6 +58,7 @@ class Inbox:
         Args:
             peer: The connection.
             buffer_bytes: The memory that the scan may take. No more than this is read ahead.
+            read_ahead_bytes: A further bound on what is read ahead.
             opened: Whether the ISMRMRD header has been read already. Until it has, the short time
                 limit `OPENING_SECONDS` applies.
             observe: Is called with every message as it arrives, in the reading thread. It also
@@ -66,6 +68,7 @@ class Inbox:
         self.received = 0
         self._peer = peer
         self._buffer_bytes = buffer_bytes
+        self._read_ahead_bytes = min(buffer_bytes, read_ahead_bytes)
         self._has_header = opened
         self._observe = observe
         self._queue: BoundedQueue[wire.Message] = BoundedQueue(cancelled=peer.cancelled)
@@ -139,7 +142,7 @@ class Inbox:
         size = _size_in_bytes(message)
         try:
             # The message is in memory already, so it may as well take the last of the room.
-            self._queue.wait_until_below(min(self._buffer_bytes, MOST_QUEUED_BYTES))
+            self._queue.wait_until_below(self._read_ahead_bytes)
             self._queue.put(message, size)
         except CancelledError:
             self._dropped_bytes += size

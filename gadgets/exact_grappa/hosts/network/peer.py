@@ -52,13 +52,14 @@ class _Receiver:
         self.heard = False
 
     def _let_bytes_gather(self) -> None:
-        """Wait briefly for many bytes, on the system whose low-water mark is known to allow it."""
+        """Wait briefly for many bytes. Only Linux is known to honour a low-water mark in a poll."""
         if sys.platform == "linux":
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, _GATHER_BYTES)
-            readiness = select.poll()
-            readiness.register(self._socket, select.POLLIN)
-            readiness.poll(1000 * _GATHER_SECONDS)
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
+            with suppress(OSError):  # The read that follows reports any fault of the connection.
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, _GATHER_BYTES)
+                readiness = select.poll()
+                readiness.register(self._socket, select.POLLIN)
+                readiness.poll(1000 * _GATHER_SECONDS)
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
 
     def read(self, size: int, /) -> bytes:
         self._let_bytes_gather()
