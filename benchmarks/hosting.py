@@ -109,10 +109,12 @@ def _seconds(route: _Route, source: Path) -> float:
     for _ in range(_CONNECTION_ATTEMPTS):
         output.unlink(missing_ok=True)
         start = time.perf_counter()
-        subprocess.run(list(map(str, command)), capture_output=True)
+        client = subprocess.run(list(map(str, command)), capture_output=True, text=True)
         seconds = time.perf_counter() - start
         if output.exists():
             break
+    else:
+        raise RuntimeError(f"Gadgetron sent no images: {client.stdout}{client.stderr}")
     with h5py.File(output) as file:
         images = len(file.get(f"dataset/image_{IMAGE.number}/header", ()))
         maps = len(file.get(f"dataset/image_{GFACTOR.number}/header", ()))
