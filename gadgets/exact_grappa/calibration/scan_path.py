@@ -6,8 +6,9 @@ Each stage has one job, and hands a frozen value to the next. This module only c
 decides which volumes are worked on side by side, and leaves out those that fail.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from exact_grappa.assembly.assembler import Assembler, volumes_at_once
 from exact_grappa.assembly.collection.collected import FinishedVolumes, LateLines, LikelyFinished
@@ -28,6 +29,7 @@ from exact_grappa.common.settings import parse_settings
 from exact_grappa.common.store import STORE
 from exact_grappa.common.threads import in_parallel
 from exact_grappa.core.foreground import MeanResponse
+from exact_grappa.core.grappa.collapsed_volume import CollapsedVolume, lines_for
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.propagation.mean_response import mean_response
 from exact_grappa.mrd.flag_census import FlagCensus
@@ -41,14 +43,39 @@ class FittedVolume:
     Attributes:
         chosen: The volume, with its ACS and its noise.
         fit: Its model, and how that was found.
-        lines: Its lines as the model takes them.
+        samples: Its lines as the model takes them, or the collapsed lines of its multiband group.
         response: The mean response in the object, as the first volume with this model shows it.
     """
 
     chosen: ChosenVolume
     fit: Fit
-    lines: Lines
+    samples: Lines | CollapsedVolume
     response: MeanResponse
+
+    @property
+    def lines(self) -> Lines:
+        """Its lines as the model takes them."""
+        return lines_for(self.fit.model, self.samples)
+
+
+_Attempt = FittedVolume | ExactGrappaError
+
+
+def _with_groups_joined(attempts: list[_Attempt]) -> list[_Attempt]:
+    """Give the slices that were fitted together to the same lines one `CollapsedVolume`."""
+    groups: defaultdict[Hashable, dict[int, CollapsedVolume]] = defaultdict(dict)
+    for index, attempt in enumerate(attempts):
+        if isinstance(attempt, FittedVolume) and isinstance(attempt.samples, CollapsedVolume):
+            groups[attempt.samples.lines, attempt.fit.weights][index] = attempt.samples
+    joined: dict[int, CollapsedVolume] = {}
+    for slices in groups.values():
+        joined |= dict.fromkeys(slices, CollapsedVolume.joined(list(slices.values())))
+    return [
+        replace(attempt, samples=joined[index])
+        if isinstance(attempt, FittedVolume) and index in joined
+        else attempt
+        for index, attempt in enumerate(attempts)
+    ]
 
 
 _Round = list[tuple[ChosenVolume, list[Diagnostic]]]
@@ -71,6 +98,7 @@ class ScanPath:
         self.settings = parse_settings(context.properties)
         self.has_ended = False
         self._context = context
+        self._is_multiband = multiband_factor(context.header, self.settings) > 1
         self._unreported = list(context.header.diagnostics)
         header, report = context.header, self._unreported.append
         self.census = FlagCensus(header.is_siemens, report)
@@ -105,8 +133,7 @@ class ScanPath:
     @property
     def has_one_volume(self) -> bool:
         """Whether the lines so far make a single volume, whose failure is that of the scan."""
-        is_multiband = multiband_factor(self._context.header, self.settings) > 1
-        return self.collector.volumes.begun == 1 and not is_multiband
+        return self.collector.volumes.begun == 1 and not self._is_multiband
 
     def leave_out(self, chosen: ChosenVolume, error: ExactGrappaError) -> None:
         """Leave out a volume that cannot be fitted. If it is the only one, raise the error."""
@@ -180,9 +207,8 @@ class ScanPath:
             if _has_slice(volumes, choice.volume.key.slice):
                 yield volumes
             volumes.append((choice, self._take_unreported()))
-            if len(volumes) >= volumes_at_once(
-                choice.volume.lines.coils, choice.volume.geometry.shape
-            ):
+            # The slices of a multiband group are spread over their repetition, and stay together.
+            if not self._is_multiband and len(volumes) >= _at_once(choice):
                 yield volumes
 
     def _take_unreported(self) -> list[Diagnostic]:
@@ -192,11 +218,13 @@ class ScanPath:
 
     def _fitted(self, chosen: ChosenVolume) -> FittedVolume:
         fit = chosen.fit(self.settings, self._calibrations.get(chosen.volume.key.slice))
-        lines = fit.lines_for_model(chosen.volume.kspace)
-        response = STORE.get(fit.model, "mean response", lambda: mean_response(fit.model, lines))
-        return FittedVolume(chosen, fit, lines, response)
+        model, samples = fit.model, fit.samples(chosen.volume.kspace)
+        response = STORE.get(
+            model, "mean response", lambda: mean_response(model, lines_for(model, samples))
+        )
+        return FittedVolume(chosen, fit, samples, response)
 
-    def _attempt(self, chosen: ChosenVolume) -> FittedVolume | ExactGrappaError:
+    def _attempt(self, chosen: ChosenVolume) -> _Attempt:
         try:
             return self._fitted(chosen)
         except ExactGrappaError as error:
@@ -213,10 +241,12 @@ class ScanPath:
         choices, diagnostics = zip(*volumes, strict=True)
         volumes.clear()
         # Looking up the model of a later repetition is quicker than handing it to a thread.
-        if all(map(self._is_calibrated, choices)):
-            attempts: Iterable[FittedVolume | ExactGrappaError] = map(self._attempt, choices)
+        if all(map(self._is_calibrated, choices)) or _at_once(choices[0]) == 1:
+            attempts: Iterable[_Attempt] = map(self._attempt, choices)
         else:
             attempts = in_parallel("slices", self._attempt, choices)
+        if self._is_multiband:
+            attempts = _with_groups_joined(list(attempts))
         for chosen, found_before, attempt in zip(choices, diagnostics, attempts, strict=True):
             self._context.diagnostics.extend(found_before)
             if isinstance(attempt, ExactGrappaError):
@@ -248,6 +278,10 @@ class ScanPath:
         diagnostics.summarize_volumes()
         if not self.collector.filing.admission.coils:
             diagnostics.add(noise_only_note(self.collector, self._context.noise_store is not None))
+
+
+def _at_once(chosen: ChosenVolume) -> int:
+    return volumes_at_once(chosen.volume.lines.coils, chosen.volume.geometry.shape)
 
 
 def _has_slice(volumes: _Round, counter: int) -> bool:

@@ -40,6 +40,6 @@ def calibrate(messages: Iterable[object], context: Context) -> Iterator[Calibrat
         carried = warnings[:_WARNINGS_REPEATED] + warnings[max(_WARNINGS_REPEATED, warnings_sent) :]
         volumes_sent, warnings_sent = volumes_sent + 1, len(warnings)
         template = template_of(fitted, path.settings, volumes_sent, carried)
-        return CalibratedVolume(fitted.fit.model, fitted.lines, template, context.properties)
+        return CalibratedVolume(fitted.fit.model, fitted.samples, template, context.properties)
 
     return map(message, _with_the_last_held_back(path, messages))

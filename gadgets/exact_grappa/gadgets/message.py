@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from exact_grappa.common.settings import Settings, parse_settings
 from exact_grappa.common.threads import width_for, working
+from exact_grappa.core.grappa.collapsed_volume import CollapsedVolume, lines_for
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.mrd.images import Template
@@ -25,17 +26,22 @@ class CalibratedVolume:
     Attributes:
         model: The weights, the coil combination and the noise. Volumes whose maps are the same
             have the same object, so that those maps are computed once.
-        lines: The acquired lines as the model takes them: after any coil compression, and any
-            filter along the readout.
+        samples: The acquired lines after any coil compression, and any filter along the readout.
+            The slices of a multiband volume share one object.
         template: The header and the attributes of the images to be made.
         properties: The settings of `calibrate`, as text. They hold for the whole chain, unless a
             later gadget has its own.
     """
 
     model: Model
-    lines: Lines
+    samples: Lines | CollapsedVolume
     template: Template
     properties: Mapping[str, str]
+
+    @property
+    def lines(self) -> Lines:
+        """The acquired lines as the model takes them."""
+        return lines_for(self.model, self.samples)
 
     def settings(self, gadget_properties: Mapping[str, str]) -> Settings:
         """Return the settings for a gadget that has these properties of its own."""
@@ -48,5 +54,7 @@ class CalibratedVolume:
 
     @property
     def nbytes(self) -> int:
-        """The size of the samples."""
-        return sum(piece.nbytes for piece in self.lines.pieces)
+        """The size of the samples, or this slice's share of them."""
+        if isinstance(self.samples, Lines):
+            return sum(piece.nbytes for piece in self.samples.pieces)
+        return sum(piece.nbytes for piece in self.samples.lines.pieces) // len(self.samples.models)

@@ -13,6 +13,7 @@ from exact_grappa.calibration.fit.prepared_acs import Acs, Weights, prepared_acs
 from exact_grappa.calibration.fit.slice_calibration import (
     SliceCalibration,
     calibrate_slice,
+    compressed_lines,
     slice_lines,
 )
 from exact_grappa.common.diagnostics import Diagnostic
@@ -21,11 +22,13 @@ from exact_grappa.common.settings import Settings
 from exact_grappa.common.store import STORE
 from exact_grappa.core.coils.combination import Combination
 from exact_grappa.core.covariance.noise import Noise
+from exact_grappa.core.grappa.collapsed_volume import CollapsedVolume
 from exact_grappa.core.grappa.fitting.neighbourhoods import KernelLayout
 from exact_grappa.core.grappa.leakage import leakage
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.grappa.weighting import wanted_homodyne, with_kspace_weights
 from exact_grappa.core.kspace.lines import Lines
+from exact_grappa.core.multiband.slice_group import Blips
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,26 @@ class Fit:
         far as each of these applies.
         """
         lines = slice_lines(kspace, self.calibration.acs, self.model.compression)
+        return self._filtered(lines, kspace)
+
+    def samples(self, kspace: SampledKspace) -> Lines | CollapsedVolume:
+        """Return the `lines_for_model`, or for multiband the collapsed lines with this one slice.
+
+        Slices whose weights were fitted together get the very same collapsed lines.
+        """
+        acs = self.calibration.acs
+        if not self.calibration.prepared.is_multiband:
+            return self.lines_for_model(kspace)
+
+        def shared_lines() -> tuple[Lines, Blips]:
+            blips = acs.blips.on(kspace.sampling.mask)
+            lines = blips.removed(compressed_lines(kspace, self.model.compression), member=0)
+            return self._filtered(lines, kspace), replace(blips, common=())
+
+        lines, blips = STORE.get(kspace, ("collapsed", self.weights), shared_lines)
+        return CollapsedVolume(lines, blips, (self.model,), (acs.member,))
+
+    def _filtered(self, lines: Lines, kspace: SampledKspace) -> Lines:
         phase = None
         if self.model.readout_weights is not None and kspace.added_phase:
             phase = kspace.added_phase.in_matrix(kspace.sampling.mask.shape)

@@ -50,7 +50,7 @@ class _PackedGroup(NamedTuple):
     targets: slice
 
 
-class _Packing(NamedTuple):
+class Packing(NamedTuple):
     """The order in which lines lie side by side while they are filled.
 
     First comes one line of zeros, then the acquired lines, then the targets of each group. A matrix
@@ -86,6 +86,11 @@ class Filler:
     the wanted voxels to the start of the FFT's output, so no array is ever shifted.
 
     Building a filler sorts all the links. `filler_for` therefore reuses them.
+
+    Attributes:
+        grid: The k-space matrix, and the voxels of the output.
+        waves: The real waves of the kernel's taps on every plane, (x, wave).
+        projected: The weights on a combination's channels, if it has come from `on_channels`.
     """
 
     def __init__(self, grid: Grid, links: Links) -> None:
@@ -95,28 +100,32 @@ class Filler:
         self._padded = np.array([grid.z.padded, grid.y.padded])
         self._ramp_slope = np.array([grid.z.size // 2, grid.y.size // 2]) / self._padded
         self._stride = grid.inner.padded | 1  # An odd stride spreads the FFT over the cache's sets.
-        self._waves = real_waves(links.tap_phases(grid.x.positions)).astype(np.float32)
+        self.waves = real_waves(links.tap_phases(grid.x.positions)).astype(np.float32)
         self._groups = sorted_target_groups(
-            links, self._rows(links.target), self._rows(links.source), self._ramp_slope
+            links, self.rows(links.target), self.rows(links.source), self._ramp_slope
         )
-        self._projected: ProjectedWeights | None = None
+        self.projected: ProjectedWeights | None = None
 
     @property
     def nbytes(self) -> int:
         """The memory of this filler, without what it shares with the one that it was made from."""
-        if self._projected is not None:
-            return self._projected.nbytes
+        if self.projected is not None:
+            return self.projected.nbytes
         return sum(group.weights.nbytes + group.sources.nbytes for group in self._groups)
 
-    def on_channels(self, projection: Complexes) -> "Filler":
+    def on_channels(self, projection: Complexes, few_planes: bool = False) -> "Filler":
         """Return a filler whose spectra have a combination's channels in place of the coils.
 
         Args:
-            projection: The combination's `projection`, (x node, coil, channel).
+            projection: The combination's `projection`, (x node, slice, coil, channel). There is one
+                slice, unless the links have the output coils of several side by side.
+            few_planes: Whether to fill on the coils, and project afterwards. That is slower for
+                each plane, but needs no further weights.
         """
         along_x = node_interpolation(self.grid.x).matrix
         filler = copy.copy(self)
-        filler._projected = ProjectedWeights(self._groups, projection, along_x, self._waves)
+        groups = [] if few_planes else self._groups
+        filler.projected = ProjectedWeights(groups, projection, along_x, self.waves)
         return filler
 
     def slabs(self) -> list[slice]:
@@ -131,10 +140,10 @@ class Filler:
         result = np.empty((self.grid.planes, len(positions), self._coils), np.complex64)
         scale = (self.grid.z.lines * self.grid.y.lines) ** 0.5
         inverse_factors = scale * self._ramp(self._centre - positions)[:, None]
-        rows = self._rows(positions)
+        rows = self.rows(positions)
 
         def fill(planes: slice) -> None:
-            result[planes] = self._work_array(lines, planes)[:, rows] * inverse_factors
+            result[planes] = self.filled(lines, planes)[:, rows] * inverse_factors
 
         for_each("filling", fill, self.slabs())
         return Lines(positions, (result,))
@@ -150,19 +159,17 @@ class Filler:
         Returns:
             (x, outer, inner frequency, coil) complex64.
         """
-        work = self._work_array(lines, planes)
-        return self._transformed(work if weights is None else self._weighted(work, weights))
+        return self.spectra_of(self.filled(lines, planes), weights)
 
-    def spectra_for_each(self, lines: Lines, planes: slice, *weights: Reals) -> list[Complexes]:
-        """Return the `spectra` for several sets of (z, y) weights, filling only once."""
-        work = self._work_array(lines, planes)
-        return [self._transformed(self._weighted(work, line_weights)) for line_weights in weights]
+    def spectra_of(self, work: Complexes, weights: Reals | None) -> Complexes:
+        """Turn what `filled` gave into `spectra`. Without `weights`, `work` is overwritten."""
+        return self._transformed(work if weights is None else self._weighted(work, weights))
 
     def coil_images(self, lines: Lines, planes: slice, weights: Reals | None = None) -> Complexes:
         """Return the coil images, (x, y, z, coil) complex64. The arguments are as in `spectra`."""
         return coil_images(self.spectra(lines, planes, weights), self.grid)
 
-    def _rows(self, positions: Ints) -> Ints:
+    def rows(self, positions: Ints) -> Ints:
         """Return the work array's row for each of the (line, 2) positions."""
         strides = (self._stride, 1) if self.grid.swapped else (1, self._stride)
         return ((positions - self._centre) % self._padded) @ np.array(strides)
@@ -170,14 +177,14 @@ class Filler:
     def _ramp(self, frequencies: Ints) -> Complexes:
         return np.exp(-2j * np.pi * (frequencies @ self._ramp_slope)).astype(np.complex64)
 
-    def _packing(self, positions: Ints) -> _Packing:
+    def packing(self, positions: Ints) -> Packing:
         """Return the packing of the acquired lines, which slabs and repetitions share."""
         key = ("packing", positions.tobytes())
         return STORE.get(self, key, lambda: self._pack(positions), lambda packing: packing.nbytes)
 
-    def _pack(self, positions: Ints) -> _Packing:
+    def _pack(self, positions: Ints) -> Packing:
         acquired_places = np.zeros(self.grid.outer.padded * self._stride, np.intp)
-        acquired_places[self._rows(positions)] = 1 + np.arange(len(positions))
+        acquired_places[self.rows(positions)] = 1 + np.arange(len(positions))
         places = acquired_places.copy()
 
         def pack_groups(groups: list[TargetGroup], start: int) -> tuple[list[_PackedGroup], int]:
@@ -190,26 +197,26 @@ class Filler:
                 start = stop
             return packed, start
 
-        projected = 0 if self._projected is None else self._projected.group_count
+        projected = 0 if self.projected is None else self.projected.group_count
         on_coils, coil_lines = pack_groups(self._groups[projected:], 1 + len(positions))
         on_channels, all_lines = pack_groups(self._groups[:projected], coil_lines)
         scale = np.float32((self.grid.z.lines * self.grid.y.lines) ** -0.5)
         # Whole rows of factors let NumPy multiply long runs, not one line's coils at a time.
         factors = (scale * self._ramp(positions - self._centre))[:, None].repeat(self._coils, 1)
-        return _Packing(factors, on_coils, on_channels, coil_lines, all_lines, places)
+        return Packing(factors, on_coils, on_channels, coil_lines, all_lines, places)
 
-    def _work_array(self, lines: Lines, planes: slice) -> Complexes:
+    def filled(self, lines: Lines, planes: slice) -> Complexes:
         """Return the filled k-space of some planes, (x, row, coil or channel)."""
-        packing, waves = self._packing(lines.positions), self._waves[planes]
+        packing, waves = self.packing(lines.positions), self.waves[planes]
         on_coils = np.empty((len(waves), packing.coil_lines, self._coils), np.complex64)
         on_coils[:, 0] = 0
         lines.scale_into(on_coils[:, 1:], planes, packing.factors)
         for group, sources, targets in packing.on_coils:
             group.fill(on_coils, sources, waves, on_coils[:, targets])
-        if self._projected is None:
+        if self.projected is None:
             return on_coils.take(packing.places, axis=1)
 
-        projection, group_weights = self._projected.at(planes)
+        projection, group_weights = self.projected.at(planes)
         on_channels = np.empty((len(waves), packing.all_lines, projection.shape[-1]), np.complex64)
         np.matmul(on_coils, projection, out=on_channels[:, : packing.coil_lines])
         for packed, weights in zip(packing.on_channels, group_weights, strict=True):
@@ -220,7 +227,7 @@ class Filler:
         """Return a copy of the work array, times the (z, y) weight of each line."""
         factors = np.zeros(work.shape[1:], np.float32)
         nonzero = weights != 0
-        factors[self._rows(np.argwhere(nonzero))] = weights[nonzero, None]
+        factors[self.rows(np.argwhere(nonzero))] = weights[nonzero, None]
         return (as_real(work) * factors.repeat(2, axis=1)).view(work.dtype)
 
     def _transformed(self, work: Complexes) -> Complexes:
@@ -238,16 +245,23 @@ def filler_for(grid: Grid, links: Links) -> Filler:
     return STORE.get(links, key, lambda: Filler(grid, links), lambda filler: filler.nbytes)
 
 
-def channel_filler_for(model: Model) -> Filler:
-    """Return the filler whose spectra `model.combination.combine` takes. The store keeps it."""
+def channel_filler_for(model: Model, for_image: bool = False) -> Filler:
+    """Return the filler whose spectra `model.combination.combine` takes. The store keeps it.
+
+    Args:
+        model: The weights and the coil combination.
+        for_image: Whether it is to make whole images. Otherwise a slice of a multiband group gets
+            a light filler for checks on a few planes, since a `GroupFiller` holds its weights.
+    """
     on_coils = filler_for(model.grid, model.links)
     projection = model.combination.projection
     if projection is None:
         return on_coils
+    few_planes = model.links.slices > 1 and not for_image
     # The links own it, not the model, since many models share their links and their combination.
     return STORE.get(
         model.links,
-        ("channel filler", model.grid, model.combination),
-        lambda: on_coils.on_channels(projection),
+        ("channel filler", model.grid, model.combination, few_planes),
+        lambda: on_coils.on_channels(projection[:, None], few_planes),
         lambda filler: filler.nbytes,
     )

@@ -136,7 +136,8 @@ class ProjectedWeights:
 
     Args:
         target_groups: All the groups, the largest first.
-        projection: (x node, coil, channel).
+        projection: (x node, slice, coil, channel). If the weights have the output coils of several
+            slices side by side, the results have the channels of those slices side by side.
         along_x: The interpolation from the nodes to the planes, (x, x node).
         waves: The real waves on every plane, (x, wave).
 
@@ -147,23 +148,24 @@ class ProjectedWeights:
     def __init__(
         self, target_groups: list[TargetGroup], projection: Complexes, along_x: Reals, waves: Reals
     ) -> None:
-        nodes, coils, self._channels = projection.shape
+        nodes, slices, coils, channels = projection.shape
+        self._channels = slices * channels
         planes, wave_count = waves.shape
         # All weights are stacked along their inputs, after an identity for the projection itself.
         large_groups = [group for group in target_groups if len(group.targets) >= _FEW_TARGETS]
         ends = np.cumsum([coils] + [group.weights.shape[1] for group in large_groups])
-        input_bytes = 8 * nodes * wave_count * self._channels
+        input_bytes = 8 * nodes * wave_count * channels
         self.group_count = int(np.count_nonzero(input_bytes * ends[1:] <= _MOST_PROJECTED_BYTES))
         bounds = [0, *ends[: self.group_count + 1].tolist()]
         self._inputs = [slice(start, stop) for start, stop in pairwise(bounds)]
-        identity = np.zeros((wave_count, coils, coils), np.complex64)
-        identity[wave_count // 2] = np.eye(coils)  # The middle wave is the constant one.
+        identity = np.zeros((wave_count, coils, slices * coils), np.complex64)
+        identity[wave_count // 2] = np.tile(np.eye(coils), slices)  # The middle wave is constant.
         group_weights = [group.weights for group in large_groups[: self.group_count]]
         stacked = np.concatenate([identity, *group_weights], axis=1)
 
         # A plane's weights are a sum of terms, one for each wave at each of the two nearest nodes.
-        projected = stacked.reshape(-1, coils) @ projection
-        self._weights = as_real(projected).reshape(nodes * wave_count, -1)
+        projected = stacked.reshape(-1, slices, coils).swapaxes(0, 1) @ projection
+        self._weights = as_real(projected.swapaxes(1, 2)).reshape(nodes * wave_count, -1)
         self._term_factors = (along_x[:, :, None] * waves[:, None]).reshape(planes, -1)
         self._first_term = wave_count * (along_x > 0).argmax(axis=1)
         self._terms_per_plane = 2 * wave_count
