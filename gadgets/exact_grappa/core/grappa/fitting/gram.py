@@ -148,18 +148,17 @@ class Grams:
         planes, lines_z, self._lines_y, coils = white.shape
         self._lines = white.reshape(planes, -1, coils)
         self._energy = real_dot(self._lines, self._lines).astype(float)
-        self._taps = taps
+        self._taps, self._span = taps, span
         self._waves = _lag_waves(taps, centred(planes) / planes)
         self._pairs: Complexes | None = None
         pair_bytes = 16 * self._lines_y * (span + 1) * len(self._waves) * coils**2
-        if lines_z == 1 and pair_bytes <= _MOST_PAIR_BYTES:
-            self._pairs = _line_pairs(self._lines, taps, span)
+        self._uses_pairs = lines_z == 1 and pair_bytes <= _MOST_PAIR_BYTES
 
     def energy(self, anchors: Ints, positions: Ints) -> Reals:
         """Return the energy of each placement's lines, (placement,). See `of` for the arguments."""
         return self._energy.sum(axis=0)[self._placed_lines(anchors, positions)].sum(axis=1)
 
-    def of(self, anchors: Ints, positions: Ints, weights: Reals) -> Complexes:
+    def of(self, anchors: Ints, positions: Ints, weights: Reals, is_last: bool) -> Complexes:
         """Return the Gram matrix H of a window.
 
         H[lag, p, q] is the weighted sum of conj(line p) (line q)^T exp(2 pi i lag x) over the
@@ -169,6 +168,8 @@ class Grams:
             anchors: The (z, y) of each placement in the ACS, (placement, 2).
             positions: The window's lines relative to an anchor, in lexical order, (position, 2).
             weights: The weight of each placement, (placement,).
+            is_last: Whether no other window will follow. The large table that windows share is then
+                freed, so that the next slice of a group finds its memory in the cache.
 
         Returns:
             (lag, position, position, channel, channel) complex128, for the lags from 1 - taps to
@@ -178,10 +179,14 @@ class Grams:
         remedy = "use a smaller kernel, or virtual_coils"
         check_limit("the size of a Gram matrix in bytes", size, MAX_ARRAY_BYTES, remedy)
         placed_lines = self._placed_lines(anchors, positions)
-        if self._pairs is None:
-            sums = self._sums_by_plane(placed_lines, weights)
-        else:
+        if self._uses_pairs:
+            if self._pairs is None:
+                self._pairs = _line_pairs(self._lines, self._taps, self._span)
             sums = _sums_from_pairs(self._pairs, placed_lines, weights)
+            if is_last:
+                self._pairs = None
+        else:
+            sums = self._sums_by_plane(placed_lines, weights)
         constant, cosine, sine = sums[:1], sums[1 : self._taps], sums[self._taps :]
         return np.concatenate([(cosine - 1j * sine)[::-1], constant, cosine + 1j * sine])
 

@@ -172,7 +172,8 @@ class _WeightFit:
         anchors = family.anchors
         energy = np.sum([grams.energy(anchors, positions) for grams in self._slice_grams], axis=0)
         weights = placement_weights(energy, self._regularization.emphasis)
-        of_slices = [grams.of(anchors, positions, weights) for grams in self._slice_grams]
+        is_last = family is self._families[-1]
+        of_slices = [grams.of(anchors, positions, weights, is_last) for grams in self._slice_grams]
         of_group = sum(of_slices[1:], start=of_slices[0])
         equations = len(of_slices) * len(anchors) * self._planes
 
