@@ -164,8 +164,10 @@ class ProjectedWeights:
         stacked = np.concatenate([identity, *group_weights], axis=1)
 
         # A plane's weights are a sum of terms, one for each wave at each of the two nearest nodes.
-        projected = stacked.reshape(-1, slices, coils).swapaxes(0, 1) @ projection
-        self._weights = as_real(projected.swapaxes(1, 2)).reshape(nodes * wave_count, -1)
+        by_slice = stacked.reshape(-1, slices, coils).swapaxes(0, 1)
+        projected = np.empty((nodes, by_slice.shape[1], slices, channels), np.complex64)
+        np.matmul(by_slice, projection, out=projected.swapaxes(1, 2))
+        self._weights = as_real(projected).reshape(nodes * wave_count, -1)
         self._term_factors = (along_x[:, :, None] * waves[:, None]).reshape(planes, -1)
         self._first_term = wave_count * (along_x > 0).argmax(axis=1)
         self._terms_per_plane = 2 * wave_count
