@@ -13,6 +13,7 @@ from exact_grappa.assembly.coverage import Coverage
 from exact_grappa.assembly.hybrid_lines import fingerprints_of
 from exact_grappa.assembly.line import counters_of
 from exact_grappa.assembly.multiband.factor import multiband_factor
+from exact_grappa.assembly.multiband.polarity import with_polarity_of_references
 from exact_grappa.assembly.multiband.separation import SliceSeparation
 from exact_grappa.assembly.multiband.unstated import UnstatedMultiband
 from exact_grappa.assembly.steps.draft import Conventions
@@ -73,6 +74,8 @@ class Assembler:
 
         A multiband volume gives one volume for each of its slices.
         """
+        if self._separation:
+            self.conventions = with_polarity_of_references(self.conventions, finished)
         self.conventions = learn_conventions(self.conventions, finished)
         outcomes = self._assembled(finished, coils)
         if self._separation is None:

@@ -1,7 +1,9 @@
 """Find where unflagged single-band references end, within the first repetition of a multiband scan.
 
 Some sequences give the references no flag, and the same counters as the first collapsed volumes.
-Only the whole repetition shows where they end, so its lines are held back until then.
+Only the whole repetition shows where they end, so its lines are held back until then. But such
+references come first, and cover every slice. So while some slice has had only flagged lines, their
+end is not yet reached, and nothing need be held back.
 """
 
 from collections import deque
@@ -62,14 +64,16 @@ def _reference_line_count(slices: Ints) -> int | None:
 
 
 def _released(
-    held: deque[Block], flagged_slices: set[int], budget: BufferBudget
+    passed: list[int], held: deque[Block], budget: BufferBudget
 ) -> Iterator[Block | EndOfReferences]:
-    """Empty the held runs of the first repetition, and mark the end of any references in them."""
+    """Empty the held runs of the first repetition, and mark the end of any references in them.
+
+    `passed` has the slice counter of each imaging line that came before them.
+    """
     counts = [_imaging_line_count(run) for run in held]
     slices = np.repeat([run.head().idx.slice for run in held], counts)
-    # Flagged lines of slices that have no imaging lines are the references themselves.
-    may_hold_references = bool(held) and flagged_slices <= set(slices.tolist())
-    lines_to_go = _reference_line_count(slices) if may_hold_references else None
+    end = _reference_line_count(np.append(np.array(passed, int), slices)) if held else None
+    lines_to_go = None if end is None else end - len(passed)
     for count in counts:
         run = held.popleft()
         budget.release(run.data.nbytes + _RUN_OVERHEAD_BYTES)
@@ -89,19 +93,25 @@ def with_end_of_references(
     """Pass on the runs of a multiband scan, with a mark after any unflagged references."""
     remaining = iter(runs)
     held: deque[Block] = deque()
-    flagged_slices: set[int] = set()
+    passed: list[int] = []
+    only_flagged: set[int] = set()  # If a slice stays so, the flagged lines are the references.
+    repetition: int | None = None
     for run in remaining:
-        is_imaging = _imaging_line_count(run) > 0
-        if not held and not is_imaging:
-            if _is_image_or_calibration(run):
-                flagged_slices.add(run.head().idx.slice)
-            yield run
-        elif held and is_imaging and run.head().idx.repetition != held[0].head().idx.repetition:
-            yield from _released(held, flagged_slices, budget)
+        count, counters = _imaging_line_count(run), run.head().idx
+        if count and repetition not in (None, counters.repetition):
+            yield from _released(passed, held, budget)
             yield run
             yield from remaining
             return
+        if count:
+            repetition = counters.repetition
+            only_flagged.discard(counters.slice)
+        elif repetition is None and _is_image_or_calibration(run):
+            only_flagged.add(counters.slice)
+        if repetition is None or only_flagged:
+            passed += [counters.slice] * count
+            yield run
         else:
             budget.reserve(run.data.nbytes + _RUN_OVERHEAD_BYTES)
             held.append(run)
-    yield from _released(held, flagged_slices, budget)
+    yield from _released(passed, held, budget)

@@ -74,7 +74,7 @@ class SingleBandReferences:
         for key, error in lost:
             if key.repetition == REFERENCE_REPETITION:
                 raise error
-        self._keep_flagged(repetition)
+        self.keep_flagged(repetition)
 
         collapsed: list[Volume] = []
         has_pass = False
@@ -95,7 +95,8 @@ class SingleBandReferences:
             self.check_has_collapsed()
         return [*collapsed, *lost]
 
-    def _keep_flagged(self, repetition: list[Outcome]) -> None:
+    def keep_flagged(self, repetition: list[Outcome]) -> None:
+        """Keep those references among some outcomes that are flagged as calibration."""
         flagged: dict[int, SingleBand] = {}
         for outcome in repetition:
             acs = outcome.acs if isinstance(outcome, Volume) else outcome

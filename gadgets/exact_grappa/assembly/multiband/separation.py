@@ -11,16 +11,15 @@ from dataclasses import dataclass, replace
 import ismrmrd
 import numpy as np
 
-from exact_grappa.assembly.collection.slice_matching import distance_apart
 from exact_grappa.assembly.multiband.factor import multiband_factor
-from exact_grappa.assembly.multiband.references import SingleBand, SingleBandReferences, series_of
-from exact_grappa.assembly.multiband.stack import heights_of, possible_groupings
+from exact_grappa.assembly.multiband.references import SingleBandReferences, series_of
+from exact_grappa.assembly.multiband.stack import heights_of, labelled_slices, possible_groupings
 from exact_grappa.assembly.volume import AcsLines, LostVolume, Outcome, Volume, VolumeError
 from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import ExactGrappaError, UsageError
 from exact_grappa.common.limits import check_limit
 from exact_grappa.common.settings import MAX_MULTIBAND, Settings
-from exact_grappa.core.arrays import Bools, Reals
+from exact_grappa.core.arrays import Reals
 from exact_grappa.core.multiband.group_search import GroupSearch
 from exact_grappa.core.multiband.slice_group import SliceGroup
 from exact_grappa.core.multiband.slice_grouping import confirmed_groups
@@ -53,19 +52,6 @@ class SliceReference(AcsLines):
     def counter(self) -> int:
         """The slice counter of this slice."""
         return self.slices[self.member]
-
-
-def _labelled_references(volumes: list[Volume], references: dict[int, SingleBand]) -> Bools:
-    """Mark the reference that each volume's header points to, (volume, reference).
-
-    That is the one at its position, or else the one with its slice counter.
-    """
-    rows = []
-    for volume in volumes:
-        at_position = [not distance_apart(volume.head, head) for head, _ in references.values()]
-        with_counter = [counter == volume.key.slice for counter in references]
-        rows.append(at_position if sum(at_position) == 1 else with_counter)
-    return np.array(rows)
 
 
 def _slice_volume(collapsed: Volume, reference: SliceReference) -> Volume | LostVolume:
@@ -168,11 +154,13 @@ class SliceSeparation:
         stated = self._stated_shift(volumes[0].readout.conjugated)
         heights = heights_of(heads)
         partitions = possible_groupings(heights, self._factor)
+        by_counter = dict(zip(counters, heads, strict=True))
+        labelled = np.array([labelled_slices(volume.head, by_counter) for volume in volumes])
         groups = confirmed_groups(
             reference_lines,
             [volume.lines for volume in volumes],
             max((volume.sampling.mask for volume in volumes), key=np.count_nonzero),
-            GroupSearch(partitions, _labelled_references(volumes, references), stated),
+            GroupSearch(partitions, labelled, stated),
             heights,
             self._report,
         )

@@ -1,16 +1,30 @@
 """The places of a scan's slices in their stack, and which of them may be excited together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import ismrmrd
 import numpy as np
 
-from exact_grappa.core.arrays import Ints, Reals
+from exact_grappa.assembly.collection.slice_matching import distance_apart
+from exact_grappa.core.arrays import Bools, Ints, Reals
 
 
 def heights_of(heads: Sequence[ismrmrd.AcquisitionHeader]) -> Reals:
     """Return each slice's distance from the isocentre along the slices' normal, (slice,) in mm."""
     return np.array([head.position for head in heads]) @ np.array(heads[0].slice_dir)
+
+
+def labelled_slices(
+    collapsed: ismrmrd.AcquisitionHeader, references: Mapping[int, ismrmrd.AcquisitionHeader]
+) -> Bools:
+    """Mark the reference that the header of collapsed lines points to, (reference,).
+
+    That is the one at its position, or else the one with its slice counter. `references` has a
+    header for each slice counter.
+    """
+    at_position = [not distance_apart(collapsed, head) for head in references.values()]
+    with_counter = [counter == collapsed.idx.slice for counter in references]
+    return np.array(at_position if sum(at_position) == 1 else with_counter)
 
 
 def possible_groupings(heights: Reals, factor: int) -> list[Ints]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from exact_grappa.common.diagnostics import Report
 from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.common.store import STORE
 from exact_grappa.core.arrays import Bools, Ints, Reals
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.multiband.confirmation import Comparison
@@ -22,23 +23,32 @@ from exact_grappa.core.multiband.slice_match import common_lines, line_offset, l
 from exact_grappa.core.multiband.stated_shift import doubts_about_held_blips, overruled
 
 
-def _aligned_references(
-    references: Sequence[Lines], collapsed: Sequence[Lines], step: int
-) -> list[Lines]:
-    """Return the lines that all the references have, at their y in the collapsed k-space."""
-    for lines in references:
-        if not any(piece.any() for piece in lines.pieces):
+class _Alignment:
+    """Takes the lines that all the references have to their y in the collapsed k-space.
+
+    Its results are stored, since a fit that was made ahead of time is found again only if it is
+    asked for with the very same references.
+    """
+
+    def __init__(self, references: Sequence[Lines], collapsed: Sequence[Lines], step: int) -> None:
+        if any(lines.is_blank for lines in references):
             raise ExactGrappaError("a single-band reference holds only zeros")
-    strongest = max(collapsed, key=lambda lines: abs(lines.slab(slice(None))).max())
-    offset = line_offset(references, strongest, step)
-    y = common_lines(references)
-    positions = np.column_stack([np.zeros_like(y), y + offset])
-    return [Lines(positions, (lines_at(lines, y),)) for lines in references]
+        strongest = max(collapsed, key=lambda lines: abs(lines.slab(slice(None))).max())
+        self._offset = line_offset(references, strongest, step)
+        self._y = common_lines(references)
 
+    def of(self, reference: Lines, blips: Blips, member: int = 0) -> Lines:
+        """Return a reference in its place, and without the `blips` of slice j = `member`."""
+        slope = blips.slope * member
 
-def _without_blips(references: Sequence[Lines], members: Ints, blips: Blips) -> tuple[Lines, ...]:
-    """Return the references of a group's members, with each member's `blips` removed."""
-    return tuple(blips.applied(references[index], -j) for j, index in enumerate(members))
+        def aligned() -> Lines:
+            if slope:
+                return blips.applied(self.of(reference, blips), -member)
+            positions = np.column_stack([np.zeros_like(self._y), self._y + self._offset])
+            return Lines(positions, (lines_at(reference, self._y),))
+
+        phase = (slope, blips.origin) if slope else None
+        return STORE.get(reference, ("aligned", self._y.tobytes(), self._offset, phase), aligned)
 
 
 def confirmed_groups(
@@ -68,8 +78,9 @@ def confirmed_groups(
     """
     stated = search.stated
     lattice = replace(Blips.of(mask, stated.as_stored), shift=0)
-    references = _aligned_references(references, collapsed, lattice.step)
-    found, diagnostics = Comparison(references, collapsed, lattice).confirmed(search)
+    alignment = _Alignment(references, collapsed, lattice.step)
+    aligned = [alignment.of(lines, lattice) for lines in references]
+    found, diagnostics = Comparison(aligned, collapsed, lattice).confirmed(search)
     if found.contradicts:
         report(overruled(stated, found.shift))
 
@@ -85,6 +96,8 @@ def confirmed_groups(
     groups = []
     for volume, members in enumerate(found.groups):
         own_blips = replace(blips, common=found.common[volume]) if found.common else blips
-        lines = _without_blips(references, members, reference_blips)
+        lines = tuple(
+            alignment.of(references[row], reference_blips, j) for j, row in enumerate(members)
+        )
         groups.append((members, SliceGroup(lines, own_blips)))
     return groups
