@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exact_grappa.common.threads import in_parallel
 from exact_grappa.core.arrays import Ints, Reals
 from exact_grappa.core.multiband.group_search import Hypothesis, simple_shifts
 from exact_grappa.core.multiband.slice_match import Match, SliceMatch
@@ -73,8 +74,11 @@ def first_objection(
 ) -> Objection | None:
     """Check the groups of some volumes. `match` must lack the common phases."""
     groups, shifts = hypothesis.groups, hypothesis.member_shifts
-    for volume in volumes:
-        objection = _objection_to(match, volume, groups[volume], shifts)
+
+    def objection_to(volume: int) -> Objection | None:
+        return _objection_to(match, volume, groups[volume], shifts)
+
+    for objection in in_parallel("assembly", objection_to, list(volumes)):
         if objection:
             return objection
     if len(np.unique(groups)) < groups.size:

@@ -283,13 +283,22 @@ class SliceMatch(Match):
             The (hypothesis, band, member, member) matrices, and what each line adds to the right
             sides, (hypothesis, band, member, line).
         """
-        phases = np.exp(2j * np.pi * np.multiply.outer(self._line_numbers, shifts))
-        pair_phases = phases.conj()[..., None] * phases[..., None, :]
-        pair_products = self._products[:, members[..., None], members[:, None]]
+        # A term is a reference with a shift. Hypotheses mostly differ in a single term, so each
+        # distinct pair of terms is summed over the lines only once.
+        distinct_shifts, shift_indices = np.unique(shifts, return_inverse=True)
+        phases = np.exp(2j * np.pi * np.outer(self._line_numbers, distinct_shifts))
+        shift_indices = shift_indices.reshape(shifts.shape)
+        terms = shift_indices * self.slices + members
+        shape = (len(distinct_shifts), self.slices) * 2
+        codes = terms[..., None] * (len(distinct_shifts) * self.slices) + terms[:, None]
+        pairs, pair_indices = np.unique(codes, return_inverse=True)
+        left_shift, left, right_shift, right = np.unravel_index(pairs, shape)
+        pair_phases = phases[:, left_shift].conj() * phases[:, right_shift]
+        by_pair = np.einsum("np,npb->pb", pair_phases, self._products[:, left, right])
         with_volume = self._products[:, members, self.slices + volume]
         return (
-            np.einsum("nhij,nhijb->hbij", pair_phases, pair_products),
-            np.einsum("nhi,nhib->hbin", phases.conj(), with_volume),
+            by_pair[pair_indices.reshape(codes.shape)].transpose(0, 3, 1, 2),
+            np.einsum("nhi,nhib->hbin", phases[:, shift_indices].conj(), with_volume),
         )
 
     def residuals(self, volume: int, members: Ints, shifts: Reals, period: int) -> Complexes:
