@@ -5,6 +5,9 @@ first images. So a volume that is likely to be finished is assembled and fitted 
 background, and the results are simply left in the store. When the volume is finished, the same
 functions are called again. If their arguments are the same, the store has the answer. If not, only
 time was lost.
+
+A collapsed multiband volume is fitted with the group that its header suggests, if the references
+are flagged.
 """
 
 import math
@@ -14,10 +17,12 @@ from contextlib import suppress
 from functools import partial
 
 from exact_grappa.assembly.assemble import assemble, learn_conventions
-from exact_grappa.assembly.collection.collected import LikelyFinished
+from exact_grappa.assembly.collection.collected import LikelyFinished, VolumeLines
 from exact_grappa.assembly.collection.slice_matching import distance_apart
+from exact_grappa.assembly.multiband.early_group import early_slices
+from exact_grappa.assembly.multiband.polarity import with_polarity_of_references
 from exact_grappa.assembly.steps.draft import Conventions
-from exact_grappa.assembly.volume import Volume
+from exact_grappa.assembly.volume import Outcome, Volume
 from exact_grappa.calibration.choice import ChosenVolume
 from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.noise.choice import NoiseChoice
@@ -27,7 +32,7 @@ from exact_grappa.common.threads import in_background, width_for, working
 
 
 class FitsAhead:
-    """The background fits of one scan. Only volumes with their own ACS and a prescan get one."""
+    """The background fits of one scan. Only volumes with a flagged ACS and a prescan get one."""
 
     def __init__(self, context: Context, settings: Settings) -> None:
         self._context, self._settings = context, settings
@@ -36,12 +41,16 @@ class FitsAhead:
         self._noise = NoiseChoice(context, settings.noise_source, report=lambda _: None)
         """Its own, so that the real choice is made and reported at its usual time."""
         self._choosing_noise = threading.Lock()
+        self._has_wrong_guess = False
+        """Whether a guess at a multiband group has failed. The others would fail too."""
 
     def start(self, likely: LikelyFinished) -> None:
         """Begin to fit a volume, if it is small and the fit is likely to be used."""
         if self._is_worthwhile(likely):
             with suppress(ExactGrappaError):  # If the fault is real, it is raised in its turn.
-                self._conventions = learn_conventions(self._conventions, [likely.volume])
+                volumes = dict.fromkeys([likely.volume, *likely.references])
+                known = with_polarity_of_references(self._conventions, likely.references)
+                self._conventions = learn_conventions(known, volumes)
                 self._fits.append(in_background(partial(self._fit, likely, self._conventions)))
 
     def finish(self) -> None:
@@ -54,21 +63,36 @@ class FitsAhead:
         may_have_prescan = context.noise or likely.prescan or context.header.noise_ids
         if not may_have_prescan or self._settings.noise_source == "mad":
             return False
-        if self._settings.undersample:
+        if self._settings.undersample or self._has_wrong_guess:
             return False
         assert lines.head
-        if any(distance_apart(head, lines.head) for head in lines.calibration_heads):
+        is_elsewhere = any(distance_apart(head, lines.head) for head in lines.calibration_heads)
+        if is_elsewhere and not likely.references:
             return False  # The ACS will go to another slice.
         acquired = len(lines.imaging.records) * lines.readout.planes
         voxels = math.prod(context.header.encodings[0].recon.matrix)
         return width_for(8 * lines.head.active_channels * max(acquired, voxels)) > 1
 
+    def _volumes(self, likely: LikelyFinished, conventions: Conventions) -> list[Volume]:
+        """Assemble a volume, and return it or its likely slices."""
+
+        def outcomes_of(lines: VolumeLines) -> tuple[Outcome, ...]:
+            return assemble(lines, conventions, self._settings.support).outcomes
+
+        if not likely.references:
+            return [each for each in outcomes_of(likely.volume)[:1] if isinstance(each, Volume)]
+        try:
+            return early_slices(likely.volume, likely.references, self._settings, outcomes_of)
+        except ExactGrappaError:
+            self._has_wrong_guess = True
+            raise
+
     def _fit(self, likely: LikelyFinished, conventions: Conventions) -> None:
         with suppress(ExactGrappaError), working(self._settings.threads):
-            volume, *_ = assemble(likely.volume, conventions, self._settings.support).outcomes
-            if not isinstance(volume, Volume) or not volume.acs or volume.acs.is_scattered:
-                return
-            with self._choosing_noise:
-                noise = self._noise.measured(volume, likely.prescan)
-            if noise:
-                ChosenVolume(volume, volume.acs, noise).fit(self._settings, earlier=None)
+            for volume in self._volumes(likely, conventions):
+                if not volume.acs or volume.acs.is_scattered:
+                    return
+                with self._choosing_noise:
+                    noise = self._noise.measured(volume, likely.prescan)
+                if noise:
+                    ChosenVolume(volume, volume.acs, noise).fit(self._settings, earlier=None)

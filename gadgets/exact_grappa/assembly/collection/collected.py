@@ -97,10 +97,17 @@ class LikelyFinished:
 
     If it gets no more lines, `FinishedVolumes` will later hold this very `volume`. So whatever is
     computed from it in the meantime can be found in the store.
+
+    Attributes:
+        volume: Its lines.
+        prescan: The noise lines that the scan has brought so far, if any.
+        references: In a multiband scan, the open volumes that have single-band references, in the
+            order of their keys. They take the place of its own ACS.
     """
 
     volume: VolumeLines
     prescan: Prescan | None
+    references: tuple[VolumeLines, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

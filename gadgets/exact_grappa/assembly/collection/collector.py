@@ -167,14 +167,15 @@ class Collector:
         assert self.filing.readout
         left.pause(self.filing.readout)
         is_first_of_its_slice = self.volumes.first_heads[left.key.slice] is left.head
-        if (
-            is_first_of_its_slice
-            and left.key.repetition == repetition
-            and not self._is_multiband
-            and left.has_flagged_lines
-            and left.looks_complete()
-        ):
-            yield LikelyFinished(self._frozen(left), self.noise.prescan())
+        if not is_first_of_its_slice or left.key.repetition != repetition:
+            return
+        references = (
+            [each for each in self.volumes if each.calibration] if self._is_multiband else []
+        )
+        has_acs = bool(references) if self._is_multiband else left.has_flagged_lines
+        if has_acs and left.looks_complete():
+            frozen = tuple(map(self._frozen, references))
+            yield LikelyFinished(self._frozen(left), self.noise.prescan(), frozen)
 
     def _due_before(self, repetition: int) -> list[OpenVolume]:
         """Return the volumes of earlier repetitions that are finished."""

@@ -37,11 +37,13 @@ from exact_grappa.core.coils.combination import VoxelCombination
 from exact_grappa.core.coils.sum_of_squares import SumOfSquares
 from exact_grappa.core.coils.walsh import WalshCombination
 from exact_grappa.core.covariance.correlation import Correlation
+from exact_grappa.core.grappa.collapsed_volume import CollapsedVolume
 from exact_grappa.core.grappa.links import Links
 from exact_grappa.core.grappa.model import Model
 from exact_grappa.core.kspace.grid import Axis, Grid
 from exact_grappa.core.kspace.lines import Lines
 from exact_grappa.core.kspace.sampling import Sampling
+from exact_grappa.core.multiband.slice_group import Blips
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd.images import PREFIX, Template
 from exact_grappa.version import VERSION
@@ -56,11 +58,12 @@ _LENGTH_TYPE = np.dtype("<u8")
 """The type of the number with which a volume starts: the length of its description in bytes."""
 _MARK = PREFIX + "Carrier"
 """The attribute that marks a carrier. Its value is the sender's version."""
-_SHARED = (Model, Links, Correlation, WalshCombination, VoxelCombination, SumOfSquares)
+_COMBINATIONS = (WalshCombination, VoxelCombination, SumOfSquares)
+_SHARED = (Model, Links, Correlation, CollapsedVolume, *_COMBINATIONS)
 """The classes whose objects several volumes share, and which are sent only once."""
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (*_SHARED, Axis, Grid, Sampling, Lines, Template, CalibratedVolume)
+    for kind in (*_SHARED, Axis, Grid, Sampling, Lines, Blips, Template, CalibratedVolume)
 }
 """The only classes that a description can make the receiver build."""
 _SIGNS_OF_DAMAGE = (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError)
@@ -147,12 +150,14 @@ class Packer:
 
 def _checked(volume: CalibratedVolume) -> CalibratedVolume:
     """Refuse a volume that is small to send, but states sizes that would fill memory later."""
-    model, grid = volume.model, volume.model.grid
     check_matrix("a volume's image", *volume.template.head.matrix_size[::-1])
-    check_matrix("a volume's grid", *grid.shape)
-    check_matrix("a volume's k-space", grid.z.lines, grid.y.lines, grid.planes)
-    check_limit("the number of padded lines", grid.z.padded * grid.y.padded, MAX_PLANE_LINES)
-    check_limit("the number of coils", model.coils, MAX_COILS)
+    group = volume.samples.models if isinstance(volume.samples, CollapsedVolume) else ()
+    for model in (volume.model, *group):
+        grid = model.grid
+        check_matrix("a volume's grid", *grid.shape)
+        check_matrix("a volume's k-space", grid.z.lines, grid.y.lines, grid.planes)
+        check_limit("the number of padded lines", grid.z.padded * grid.y.padded, MAX_PLANE_LINES)
+        check_limit("the number of coils", model.coils, MAX_COILS)
     return volume
 
 

@@ -22,7 +22,7 @@ class _SignatureRecorder:
         self._start = b""
 
     def read(self, size: int, /) -> bytes:
-        part = self._source.read(size)
+        part = bytes(self._source.read(size))
         self._start += part[: SIGNATURE_BYTES - len(self._start)]
         return part
 
