@@ -13,6 +13,7 @@ from exact_grappa.common.threads import available_cores
 from exact_grappa.tools.simulate.simulation import Simulation
 
 from . import online, peers, pulseq
+from .hosting import hosted_times
 from .processes import Usage, isolated, run_command, seconds_under_the_gil
 from .release import release_environment
 from .scans import PATTERNS, SIZES, acquired_bytes, protocol, scan_file, truth_file
@@ -23,6 +24,7 @@ SECTIONS = (
     "release",
     "series",
     "fmri",
+    "hosted",
     "gil",
     "stages",
     "replay",
@@ -126,6 +128,13 @@ class Run:
         first, *_ = self._stream("multiband_3", 40, period=2)
         self.target("online, multiband_3: seconds to the first volume", first, 1)
         self._stream("multiband_8", 200, period=0.8)
+
+    def hosted(self) -> None:
+        """Send the 2D series through a real Gadgetron, if one is on PATH."""
+        times = hosted_times(self.turns)
+        if times:
+            self.target("Gadgetron, started: seconds", times.started, times.release_started / 1.4)
+            self.target("Gadgetron, listening: seconds", times.listening, times.stock)
 
     def gil(self) -> None:
         """Say how much of the work only one core can do."""
