@@ -36,6 +36,12 @@ def quoted(text: object, longest: int = 80) -> str:
     return repr(plain)
 
 
+def one_line(text: str) -> str:
+    """Return text on one line, without the control characters that could steer a terminal."""
+    printable = "".join(character if character.isprintable() else " " for character in text)
+    return " ".join(printable.split())
+
+
 def describe(error: BaseException) -> str:
     """Return one line that tells a user what failed, even for a failure that nobody foresaw."""
     if isinstance(error, ExactGrappaError):

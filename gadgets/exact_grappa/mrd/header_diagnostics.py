@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
 from exact_grappa.common.diagnostics import Diagnostic
+from exact_grappa.common.errors import one_line
 from exact_grappa.mrd.user_parameters import add_user_string, user_strings
 
 _LEVELS = {"Warning": logging.WARNING, "Note": logging.INFO}
@@ -25,19 +26,18 @@ def add_diagnostics(root: Element, diagnostics: Iterable[Diagnostic]) -> None:
     """Add diagnostics to the root element of a header, where the ISMRMRD schema has room."""
     for diagnostic in diagnostics:
         level = "Warning" if diagnostic.is_warning else "Note"
-        add_user_string(root, f"ExactGrappa_{level}:{diagnostic.code}", _one_line(str(diagnostic)))
+        add_user_string(root, f"ExactGrappa_{level}:{diagnostic.code}", _bounded(str(diagnostic)))
 
 
 def read_diagnostics(root: Element) -> tuple[Diagnostic, ...]:
     """Return the diagnostics that the root element of a header carries."""
     diagnostics = []
     for full_name, value in user_strings(root):
-        name, text = _NAME.fullmatch(full_name), _one_line(value)
+        name, text = _NAME.fullmatch(full_name), _bounded(value)
         if name and text:
             diagnostics.append(Diagnostic(name[2], text, _LEVELS[name[1]]))
     return tuple(diagnostics[:_MOST_DIAGNOSTICS])
 
 
-def _one_line(text: str) -> str:
-    printable = "".join(letter if letter.isprintable() else " " for letter in text[:_LONGEST_TEXT])
-    return " ".join(printable.split())
+def _bounded(text: str) -> str:
+    return one_line(text[:_LONGEST_TEXT])

@@ -17,7 +17,7 @@ from exact_grappa.common.errors import ExactGrappaError, UsageError, quoted
 
 if TYPE_CHECKING:
     from exact_grappa.formats.results.mask import Mask
-    from exact_grappa.tools.stats.rows import Row
+    from exact_grappa.formats.results.table import Row
 
 
 def command(

@@ -15,6 +15,8 @@ from exact_grappa.core.propagation.response import PointResponse
 from exact_grappa.core.propagation.sos import linearized
 
 _CHECKED_PLANES = 8
+"""The least number of x planes that are sampled. On simulated and real scans, both 6 and 12 planes
+came within 0.015 of the mean over the whole object."""
 
 
 def mean_response(model: Model, lines: Lines) -> MeanResponse:

@@ -116,6 +116,21 @@ def encoding(
     }
 
 
+def epi_description(timing: Mapping[str, float], dwell_us: float | None) -> dict[str, Any]:
+    """Return the `trajectoryDescription` of an EPI scan, in the form that `elements` takes.
+
+    Args:
+        timing: Its whole-number parameters, such as `rampUpTime` in microseconds, by their names.
+        dwell_us: The time between two samples. None leaves it out.
+    """
+    dwell = None if dwell_us is None else {"name": "dwellTime", "value": dwell_us}
+    return {
+        "identifier": "ConventionalEPI",
+        "userParameterLong": [{"name": name, "value": value} for name, value in timing.items()],
+        "userParameterDouble": dwell,
+    }
+
+
 def _space(space: Space) -> dict[str, Any]:
     return {"matrixSize": _xyz(space.matrix), "fieldOfView_mm": _xyz(space.fov)}
 

@@ -13,6 +13,7 @@ from collections import Counter
 import ismrmrd
 
 from exact_grappa.common.diagnostics import Diagnostic, Report, ScanDiagnostics
+from exact_grappa.common.errors import one_line
 from exact_grappa.hosts.network.request import SETTINGS_TAKEN
 from exact_grappa.mrd import wire
 from exact_grappa.mrd.warning_attributes import in_reported_order, is_from_console, stored_warnings
@@ -34,16 +35,10 @@ _COST_OF_A_TEXT = 32
 """Counted for each text besides its characters, so that short ones use up the allowance too."""
 
 
-def _safe_line(text: str) -> str:
-    """Return text on one line, without the control characters that could steer a terminal."""
-    printable = "".join(character if character.isprintable() else " " for character in text)
-    return " ".join(printable.split())
-
-
 def _safe_sentence(text: str) -> str:
     """Return a warning that is safe for a terminal, and unchanged if it was safe already."""
     sentence = text.strip()
-    return sentence if sentence.isprintable() else _safe_line(sentence)
+    return sentence if sentence.isprintable() else one_line(sentence)
 
 
 class ServerTexts:
@@ -79,7 +74,7 @@ class ServerTexts:
         if level == logging.WARNING:
             self._add(Diagnostic(_TEXT_CODE, _safe_sentence(text), level))
             return
-        line = _safe_line(text[:_LONGEST_LINE])
+        line = one_line(text[:_LONGEST_LINE])
         if level == logging.INFO:
             self._add(Diagnostic(_TEXT_CODE, line, level))
         elif line not in self.errors and len(self.errors) < _MOST_ERRORS:

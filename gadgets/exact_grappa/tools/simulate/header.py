@@ -6,7 +6,14 @@ Each section is built as nested dictionaries, whose keys are the tags of the ISM
 import math
 from typing import Any
 
-from exact_grappa.formats.raw.header_xml import KY, KZ, elements, encoding, header_xml
+from exact_grappa.formats.raw.header_xml import (
+    KY,
+    KZ,
+    elements,
+    encoding,
+    epi_description,
+    header_xml,
+)
 from exact_grappa.mrd.header import Limit, Space
 from exact_grappa.tools.simulate.epi import NAVIGATORS, Epi
 from exact_grappa.tools.simulate.protocol import DWELL_US, FOV_MM, SimulatedProtocol
@@ -84,11 +91,7 @@ def _epi_trajectory(scan: SimulatedProtocol, epi: Epi) -> dict[str, Any]:
         "acqDelayTime": lobe.delay,
         "numSamples": scan.samples,
     }
-    return {
-        "identifier": "ConventionalEPI",
-        "userParameterLong": [{"name": name, "value": value} for name, value in integers.items()],
-        "userParameterDouble": {"name": "dwellTime", "value": DWELL_US},
-    }
+    return epi_description(integers, DWELL_US)
 
 
 def _parallel_imaging(scan: SimulatedProtocol) -> dict[str, Any]:

@@ -8,11 +8,9 @@ from exact_grappa.core.arrays import Ints, Reals, safe_divide
 from exact_grappa.core.foreground import MapSummary
 from exact_grappa.formats.results.mask import Mask, VoxelGrid
 from exact_grappa.formats.results.result_file import StoredResult
-from exact_grappa.formats.results.table import Cell
+from exact_grappa.formats.results.table import Cell, Row
 from exact_grappa.formats.results.volumes import ResultVolume, result_volumes
 from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, RESPONSE, SNR, Series
-
-Row = dict[str, Cell]
 
 
 def stats_rows(result: StoredResult, mask: Mask | None) -> Iterator[Row]:
@@ -56,9 +54,9 @@ def _flat_maps(volume: ResultVolume) -> dict[Series, Reals]:
     return maps
 
 
-def _figures(maps: dict[Series, Reals], voxels: Ints) -> Row:
+def _figures(maps: dict[Series, Reals], voxels: Ints) -> dict[str, Cell]:
     g = MapSummary.of(maps[GFACTOR][voxels]) if GFACTOR in maps else (None, None, None)
-    figures: Row = dict(zip(("g_mean", "g_95", "g_max"), g, strict=True))
+    figures: dict[str, Cell] = dict(zip(("g_mean", "g_95", "g_max"), g, strict=True))
     for series in (NOISE, SNR, RESPONSE):
         values = maps[series][voxels] if series in maps else None
         figures[f"{series.name}_mean"] = None if values is None else float(values.mean(dtype=float))

@@ -14,6 +14,7 @@ from exact_grappa.formats.raw.header_xml import (
     VOLUME_COUNTERS,
     elements,
     encoding,
+    epi_description,
     header_xml,
 )
 from exact_grappa.formats.raw.pulseq.layout import Layout
@@ -97,11 +98,7 @@ def _epi_timing(layout: Layout) -> dict[str, Any]:
             "rampDownTime": ramps.down,
             "numSamples": ramps.samples,
         }
-    return {
-        "identifier": "ConventionalEPI",
-        "userParameterLong": [{"name": name, "value": value} for name, value in whole.items()],
-        "userParameterDouble": {"name": "dwellTime", "value": ramps.dwell} if ramps else None,
-    }
+    return epi_description(whole, ramps.dwell if ramps else None)
 
 
 def _echo_times(readouts: Readouts, layout: Layout) -> list[float]:

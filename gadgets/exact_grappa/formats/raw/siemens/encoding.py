@@ -11,7 +11,7 @@ size is used where the file has it, and is otherwise worked out here from the se
 import math
 from typing import Any, TypeVar
 
-from exact_grappa.formats.raw.header_xml import KY, KZ, encoding
+from exact_grappa.formats.raw.header_xml import KY, KZ, encoding, epi_description
 from exact_grappa.formats.raw.siemens.protocol import SiemensProtocol
 from exact_grappa.formats.raw.siemens.summary import MeasurementSummary
 from exact_grappa.mrd.header import Limit, Space
@@ -158,11 +158,7 @@ def _trajectory_description(protocol: SiemensProtocol) -> dict[str, Any] | None:
     if regrid_mode == _NO_REGRIDDING:
         parameters = {"etl": parameters["etl"]}
     dwell_us = protocol.number("sRXSPEC.alDwellTime[0]") / 1000
-    return {
-        "identifier": "ConventionalEPI",
-        "userParameterLong": [{"name": name, "value": value} for name, value in parameters.items()],
-        "userParameterDouble": {"name": "dwellTime", "value": dwell_us},
-    }
+    return epi_description(parameters, dwell_us)
 
 
 def _parallel_imaging(protocol: SiemensProtocol) -> dict[str, Any]:
