@@ -9,8 +9,8 @@ import exact_grappa as eg
 from exact_grappa.calibration.context import Context
 from exact_grappa.calibration.scan_path import ScanPath
 from exact_grappa.core.foreground import inside_object
+from exact_grappa.mrd.attributes.response import recorded_response
 from exact_grappa.mrd.header import parse_header
-from exact_grappa.mrd.response_attribute import recorded_response
 from exact_grappa.tools.simulate.simulation import Simulation
 from tests.support.commands import call, written
 from tests.support.multiband import Stack

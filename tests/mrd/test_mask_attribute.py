@@ -9,7 +9,7 @@ import pytest
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.kspace.patterns import lattice
 from exact_grappa.core.kspace.sampling import Sampling
-from exact_grappa.mrd.mask_attribute import mask_attribute, parse_mask
+from exact_grappa.mrd.attributes.mask import mask_attribute, parse_mask
 from tests.support.commands import small_scan
 from tests.support.running import run
 

@@ -27,9 +27,9 @@ from exact_grappa.formats.results.image_attributes import is_ours
 from exact_grappa.formats.results.stacks import stacks
 from exact_grappa.hosts.chain import DEFAULT_CHAIN, packaged_chains, read_chain
 from exact_grappa.hosts.runner import run_chain
+from exact_grappa.mrd.attributes.scan_warnings import WARNING_CODES, WARNINGS, scan_warnings
 from exact_grappa.mrd.images import PREFIX, SERIES
 from exact_grappa.mrd.scan_details import ScanDetails
-from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, scan_warnings
 
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
 """The fields of an image's header that `Result.geometry` holds."""

@@ -13,9 +13,9 @@ from exact_grappa.common.diagnostics import Diagnostic
 from exact_grappa.common.settings import Settings
 from exact_grappa.core.grappa.fitting.regularization import Regularization
 from exact_grappa.core.multiband.stated_shift import spell_shift
+from exact_grappa.mrd.attributes.response import response_attributes
+from exact_grappa.mrd.attributes.scan_warnings import warning_attributes
 from exact_grappa.mrd.images import PREFIX, Template
-from exact_grappa.mrd.response_attribute import response_attributes
-from exact_grappa.mrd.warning_attributes import warning_attributes
 from exact_grappa.version import VERSION
 
 _FORMAT_VERSION = "1"

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 from exact_grappa.calibration.context import Context
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.common.errors import ExactGrappaError
+from exact_grappa.mrd.attributes.scan_warnings import CONSOLE_CODE_PREFIX, with_warnings
 from exact_grappa.mrd.header import ScanHeader
 from exact_grappa.mrd.images import GFACTOR, IMAGE, PREFIX, SERIES, Attributes, PeakAndMean, Series
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
-from exact_grappa.mrd.warning_attributes import CONSOLE_CODE_PREFIX, with_warnings
 
 GFACTOR_SCALE = 100
 """The pixel value of g = 1, as in Gadgetron's own g-factor slices."""

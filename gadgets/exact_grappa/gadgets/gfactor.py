@@ -18,7 +18,7 @@ from exact_grappa.core.propagation.linear import NoiseMaps
 from exact_grappa.core.propagation.maps import exact_maps
 from exact_grappa.gadgets.message import CalibratedVolume
 from exact_grappa.mrd import images
-from exact_grappa.mrd.mask_attribute import mask_attribute
+from exact_grappa.mrd.attributes.mask import mask_attribute
 
 MAPS_ATTRIBUTE = images.PREFIX + "Maps"
 """The attribute that lists the maps that were asked for, which `snr` reads."""

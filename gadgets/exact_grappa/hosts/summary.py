@@ -16,8 +16,8 @@ import numpy as np
 from exact_grappa.core.arrays import Reals
 from exact_grappa.core.foreground import inside_object
 from exact_grappa.formats.results.image_attributes import is_ours, summed_coils, unscaled_values
+from exact_grappa.mrd.attributes.response import recorded_response
 from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE
-from exact_grappa.mrd.response_attribute import recorded_response
 
 _VOXELS_PER_IMAGE = 2**14
 """A sample of this size gives the mean of g to about 0.005."""

@@ -15,7 +15,7 @@ from exact_grappa.formats.results.result_file import read_stored_result
 from exact_grappa.hosts.network.client import stream_scan
 from exact_grappa.hosts.network.peer import Peer
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.warning_attributes import warning_attributes
+from exact_grappa.mrd.attributes.scan_warnings import warning_attributes
 from tests.support.commands import call
 from tests.support.online import (
     CLOSE,

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 
 from exact_grappa.common.diagnostics import warning
 from exact_grappa.formats.results.result_file import read_stored_result
-from exact_grappa.mrd.warning_attributes import WARNING_CODES, WARNINGS, warning_attributes
+from exact_grappa.mrd.attributes.scan_warnings import WARNING_CODES, WARNINGS, warning_attributes
 from exact_grappa.tools.report import pixels, render_report
 from tests.support.browser import chromium
 from tests.support.commands import call, names_in, result_of, small_scan, volumes, wait_for, written

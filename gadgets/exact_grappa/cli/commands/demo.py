@@ -25,8 +25,8 @@ def command(
     from exact_grappa.core.foreground import inside_object
     from exact_grappa.formats.output import atomic_output, check_outputs, staging_folder
     from exact_grappa.formats.results.result_file import read_stored_result
+    from exact_grappa.mrd.attributes.response import recorded_response
     from exact_grappa.mrd.images import GFACTOR, IMAGE, NOISE, PREFIX
-    from exact_grappa.mrd.response_attribute import recorded_response
     from exact_grappa.tools.simulate.demo_picture import draw_demo
     from exact_grappa.tools.simulate.simulation import Simulation
 

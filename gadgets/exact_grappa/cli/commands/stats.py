@@ -68,7 +68,7 @@ def command(
 
 def _rows_of_file(path: Path, mask: "Mask | None") -> list["Row"]:
     """Return the rows of one result. Each names the file, and the codes of its warnings."""
-    from exact_grappa.mrd.warning_attributes import scan_warnings
+    from exact_grappa.mrd.attributes.scan_warnings import scan_warnings
     from exact_grappa.tools.stats.rows import stats_rows
 
     result, name = given_result(path), quoted(path, 300)

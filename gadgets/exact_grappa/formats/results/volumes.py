@@ -16,9 +16,9 @@ from exact_grappa.core.foreground import inside_object
 from exact_grappa.formats.results.image_attributes import is_ours, summed_coils
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Counters, Stack, stacks
+from exact_grappa.mrd.attributes.mask import MASK, parse_mask
+from exact_grappa.mrd.attributes.response import recorded_response
 from exact_grappa.mrd.images import IMAGE, NOISE, PREFIX, SERIES, Series
-from exact_grappa.mrd.mask_attribute import MASK, parse_mask
-from exact_grappa.mrd.response_attribute import recorded_response
 from exact_grappa.mrd.scan_details import ScanDetails
 
 

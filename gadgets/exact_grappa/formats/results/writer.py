@@ -22,8 +22,8 @@ from ismrmrd.hdf5 import image_header_dtype
 from exact_grappa.common.diagnostics import Diagnostic, ScanDiagnostics
 from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.formats.hdf5_rows import Rows, row_writer
+from exact_grappa.mrd.attributes.scan_warnings import stored_warnings, with_warnings
 from exact_grappa.mrd.images import image_parts
-from exact_grappa.mrd.warning_attributes import stored_warnings, with_warnings
 
 _TEXT = h5py.string_dtype()
 _MOST_REMEMBERED_WARNINGS = 2**16

@@ -16,7 +16,11 @@ from exact_grappa.common.diagnostics import Diagnostic, Report, ScanDiagnostics
 from exact_grappa.common.errors import one_line
 from exact_grappa.hosts.network.request import SETTINGS_TAKEN
 from exact_grappa.mrd import wire
-from exact_grappa.mrd.warning_attributes import in_reported_order, is_from_console, stored_warnings
+from exact_grappa.mrd.attributes.scan_warnings import (
+    in_reported_order,
+    is_from_console,
+    stored_warnings,
+)
 
 _LEVELS = {"ERROR": logging.ERROR, "WARNING": logging.WARNING, "INFO": logging.INFO}
 """The first word of a text message, and the level that it stands for."""

@@ -8,9 +8,9 @@ import numpy as np
 from exact_grappa.core.foreground import LEAST_QUIET_RESPONSE
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.volumes import ResultVolume, attribute_values
+from exact_grappa.mrd.attributes.mask import MASK
+from exact_grappa.mrd.attributes.scan_warnings import scan_warnings
 from exact_grappa.mrd.images import IMAGE
-from exact_grappa.mrd.mask_attribute import MASK
-from exact_grappa.mrd.warning_attributes import scan_warnings
 
 
 def page_warnings(result: StoredResult) -> list[str]:

@@ -11,8 +11,8 @@ from exact_grappa.common.errors import ExactGrappaError
 from exact_grappa.core.foreground import MapSummary
 from exact_grappa.core.kspace.pattern_recognition import pattern_of_mask
 from exact_grappa.formats.results.volumes import ResultVolume, attribute_values
+from exact_grappa.mrd.attributes.mask import MASK, parse_mask
 from exact_grappa.mrd.images import GFACTOR, NOISE, SNR
-from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.mrd.safe_xml import clean_xml, parse_xml
 from exact_grappa.tools.report.numbers import comma_list, number_range, rounded
 

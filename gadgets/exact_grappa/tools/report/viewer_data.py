@@ -12,6 +12,7 @@ from matplotlib import colormaps
 
 from exact_grappa.core.foreground import MapSummary
 from exact_grappa.formats.results.volumes import ResultVolume
+from exact_grappa.mrd.attributes.mask import MASK, parse_mask
 from exact_grappa.mrd.images import (
     EFFECTIVE_COILS,
     EFFECTIVE_VARIANCE,
@@ -22,7 +23,6 @@ from exact_grappa.mrd.images import (
     SNR,
     Series,
 )
-from exact_grappa.mrd.mask_attribute import MASK, parse_mask
 from exact_grappa.tools.report.pixels import ColourRange, packed, packed_volume
 
 _TITLES_AND_COLOURMAPS = {

@@ -18,8 +18,8 @@ from exact_grappa.formats.results.real_series import RealSeries, real_series
 from exact_grappa.formats.results.result_file import StoredResult
 from exact_grappa.formats.results.stacks import Counters, Stack
 from exact_grappa.formats.results.timing import timing_of
+from exact_grappa.mrd.attributes.scan_warnings import scan_warnings
 from exact_grappa.mrd.scan_details import ScanDetails
-from exact_grappa.mrd.warning_attributes import scan_warnings
 from exact_grappa.version import VERSION
 
 _SERIES_PER_SCAN = 1000

@@ -1,0 +1,1 @@
+"""What our images carry as attributes: the sampling mask, the mean response and the warnings."""
